@@ -1,0 +1,1 @@
+"""The `optsched` command. Each command parses, calls one library function and writes."""

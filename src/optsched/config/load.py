@@ -1,0 +1,31 @@
+"""Validate the whole configuration before any job starts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from optsched.config.section import Section
+from optsched.errors import InputError
+
+
+class Config(Section):
+    """The top level of config.yaml."""
+
+
+def load_config(raw: Mapping[str, Any]) -> Config:
+    """Raise one error that names every bad key."""
+    try:
+        return Config.model_validate(raw)
+    except ValidationError as error:
+        faults = []
+        for fault in error.errors():
+            key = ".".join(map(str, fault["loc"]))
+            if fault["type"] == "extra_forbidden":
+                faults.append(f"{key} is not a known key")
+            elif fault["type"] == "missing":
+                faults.append(f"{key} is missing")
+            else:
+                found = "" if isinstance(fault["input"], dict) else f" (found {fault['input']!r})"
+                faults.append(f"{key}: {fault['msg'].removeprefix('Value error, ')}{found}")
+        raise InputError(f"Bad configuration: {'; '.join(faults)}.") from None

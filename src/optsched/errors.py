@@ -1,0 +1,68 @@
+"""The errors that users see, and the argument checks that raise them."""
+
+import math
+from importlib.util import find_spec
+from numbers import Real
+
+
+class InputError(ValueError):
+    """A request or file that cannot be used. The message is one sentence naming the cause.
+
+    Arguments are named in backticks; the command line shows them as its own options.
+    """
+
+
+class DivergenceError(InputError):
+    """The loss blows up under a schedule. `step` is the update at which it does."""
+
+    def __init__(self, step: int) -> None:
+        super().__init__(step)
+        self.step = step
+
+    def __str__(self) -> str:
+        return f"The schedule diverges at step {self.step}; lower its rate or raise its batch."
+
+
+class ConvergenceError(RuntimeError):
+    """A solver stopped before it reached an optimum."""
+
+
+def check_number(
+    name: str,
+    value: float,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    at_most: float | None = None,
+) -> float:
+    """Return `value` as a float if it is finite and within the given bounds."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < math.inf:
+        raise InputError(f"`{name}` must be a finite number, not {value!r}.")
+    if above is not None and value <= above:
+        raise InputError(f"`{name}` must be greater than {_show(above)}, not {_show(value)}.")
+    if at_least is not None and value < at_least:
+        raise InputError(f"`{name}` must be at least {_show(at_least)}, not {_show(value)}.")
+    if at_most is not None and value > at_most:
+        raise InputError(f"`{name}` must be at most {_show(at_most)}, not {_show(value)}.")
+    return float(value)
+
+
+def check_count(name: str, value: float, *, at_least: int = 1, at_most: float | None = None) -> int:
+    """Return `value` as an int if it is whole and within the given bounds."""
+    check_number(name, value, at_least=at_least, at_most=at_most)
+    if value != int(value):
+        raise InputError(f"`{name}` must be a whole number, not {value}.")
+    return int(value)
+
+
+def require_extra(module: str, extra: str, purpose: str) -> None:
+    """Name the install command when an optional dependency is missing."""
+    if find_spec(module) is None:
+        raise InputError(
+            f"{purpose} needs {module}; install it with: pip install '.[{extra}]' "
+            f"in a clone of optsched, or pip install {module}."
+        )
+
+
+def _show(value: float) -> str:
+    return f"{int(value):,}" if value == int(value) and abs(value) < 1e16 else f"{value:g}"

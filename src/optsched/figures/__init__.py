@@ -1,0 +1,1 @@
+"""Draw tables. Nothing here solves or trains. Internal."""

@@ -1,0 +1,80 @@
+"""Result tables as CSV, Markdown and LaTeX."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from optsched.files.results import PathLike, atomic_path, write_sidecar, write_text
+
+_LATEX = {
+    **{mark: "\\" + mark for mark in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "−": "-",
+    "\n": " ",
+    **{
+        letter: f"$\\{name}$"
+        for letter, name in zip(
+            "βδηξσχλ±≤≥∞×·→",
+            "beta delta eta xi sigma chi lambda pm leq geq infty times cdot to".split(),  # noqa: SIM905
+            strict=True,
+        )
+    },
+}
+_WRAP_BEYOND = 40
+
+
+def write_frame(frame: pd.DataFrame, path: PathLike, header: Mapping[str, Any]) -> None:
+    """Write CSV at full precision, and `header` (see `provenance`) beside it."""
+    with atomic_path(path) as temporary:
+        frame.map(_inert).to_csv(temporary, index=False, lineterminator="\n")
+    write_sidecar(path, header)
+
+
+def read_frame(path: PathLike) -> pd.DataFrame:
+    """Read what `write_frame` wrote. Users' files go through `read_table`."""
+    return pd.read_csv(path, float_precision="round_trip", low_memory=False)
+
+
+def write_table(frame: pd.DataFrame, stem: PathLike, header: Mapping[str, Any]) -> None:
+    """Write STEM.csv, STEM.md and STEM.tex. The LaTeX needs booktabs."""
+    write_frame(frame, f"{stem}.csv", header)
+    rows = [list(frame.columns), *([_show(cell) for cell in row] for row in frame.to_numpy(object))]
+    write_text(f"{stem}.md", _markdown(rows))
+    write_text(f"{stem}.tex", _latex(rows))
+
+
+def _inert(cell: Any) -> Any:
+    """Spreadsheets run text that starts like a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t")) else cell
+
+
+def _show(cell: Any) -> str:
+    if pd.isna(cell):
+        return ""
+    return f"{cell:.4g}" if isinstance(cell, float) else str(cell)
+
+
+def _markdown(rows: list[list[str]]) -> str:
+    lines = [
+        [re.sub(r"([\\|*`<\[&$])", r"\\\1", cell).replace("\n", " ") for cell in row]
+        for row in rows
+    ]
+    lines.insert(1, ["---"] * len(rows[0]))
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def _latex(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    layout = "".join(r"p{0.28\linewidth}" if width > _WRAP_BEYOND else "l" for width in widths)
+    escape = str.maketrans(_LATEX)
+    head, *body = (" & ".join(cell.translate(escape) for cell in row) + r" \\" for row in rows)
+    lines = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", head, r"\midrule", *body]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])

@@ -1,0 +1,97 @@
+"""Results on disk: written whole or not at all, with a format version and provenance."""
+
+import json
+import os
+import platform
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from optsched.errors import InputError
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse a destination before any long work is spent on it."""
+    target = Path(path).absolute()
+    folder = next(parent for parent in target.parents if parent.exists())
+    if target.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder.")
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write {path}: {folder} is not a writable folder.")
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary name, with the same suffix, that becomes `path` on success."""
+    if Path(path).exists() and not Path(path).is_file() and not Path(path).is_dir():
+        yield Path(path)  # A pipe or device must be written to, never replaced.
+        return
+    target = Path(os.path.realpath(path))
+    temporary = target.with_name(f".partial-{uuid.uuid4().hex[:12]}{target.suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        temporary.replace(target)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_json(path: PathLike, content: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def provenance(kind: str, parameters: Mapping[str, Any], **more: Any) -> dict[str, Any]:
+    """The header of every result. `more` adds to it, or overrides `device` and `data`."""
+    versions = {"python": platform.python_version()}
+    for package in ("optsched", "numpy", "scipy", "numba"):
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return {
+        "format": f"optsched.{kind}",
+        "format_version": FORMAT_VERSION,
+        "parameters": dict(parameters),
+        "versions": versions,
+        "device": f"cpu ({platform.machine()})",
+        "data": "none (computed)",
+        **more,
+    }
+
+
+def write_sidecar(path: PathLike, header: Mapping[str, Any]) -> None:
+    """Put a CSV's provenance in NAME.csv.json, so that the CSV opens in any tool."""
+    if Path(path).is_file():
+        write_json(f"{path}.json", header)
+
+
+def read_json(path: PathLike, kind: str) -> dict[str, Any]:
+    """Open a result that starts with `provenance(kind, ...)`."""
+    try:
+        content = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON: {error}.") from error
+    if not isinstance(content, dict) or content.get("format") != f"optsched.{kind}":
+        raise InputError(f"{path} is not an optsched {kind} file.")
+    if content.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {content.get('format_version')}, and this release "
+            f"reads version {FORMAT_VERSION}; upgrade optsched."
+        )
+    return content

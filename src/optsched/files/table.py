@@ -1,0 +1,152 @@
+"""The one reader of delimited files: schedules, spectra and training logs."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optsched.errors import InputError
+from optsched.files.results import PathLike
+from optsched.files.text import read_text
+
+_DELIMITERS = ",;\t| "
+_HEADER_WITHIN_LINES = 100
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ",."}
+_SPACE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ \u00a0\u202f'’]\d{3})+([.,]\d*)?")
+_DECIMAL = re.compile(r"[+-]?[\d.,]*([.,])\d+([eE][+-]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as text. `names` are trimmed and lower-cased; `lines` number the rows from 1."""
+
+    path: str
+    names: list[str]
+    cells: list[list[str]]
+    lines: list[int]
+
+    def error(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {self.lines[row]}: {problem}.")
+
+    def numbers(self, name: str, *, gaps: bool = False) -> NDArray[np.float64]:
+        """A column as floats. With `gaps`, empty cells are NaN, and NaN and inf are let through."""
+        if self.names.count(name) > 1:
+            raise InputError(f"{self.path} has more than one column named {name!r}.")
+        column = self.cells[self.names.index(name)]
+        try:
+            if self._decimal_marks == {","} or any("_" in cell for cell in column):
+                raise ValueError
+            values = np.array([float(cell or "nan") for cell in column])
+        except ValueError:
+            values = np.array([self._parse(cell, name, row) for row, cell in enumerate(column)])
+        if not gaps and not np.isfinite(values).all():
+            row = int(np.argmin(np.isfinite(values)))
+            found = f"is {column[row]!r}, not a finite number" if column[row] else "is empty"
+            raise self.error(row, f"{name} {found}")
+        return values
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        """The marks that some cell proves to be decimal: 0,5 does, and 1,500 does not."""
+        if not any("," in cell for column in self.cells for cell in column):
+            dotted = (cell for column in self.cells for cell in column if "." in cell)
+            return {"."} if any(_proven_mark(cell) for cell in dotted) else set()
+        return {_proven_mark(cell) for column in self.cells for cell in column} - {""}
+
+    def _parse(self, cell: str, name: str, row: int) -> float:
+        text = cell.replace("\u2212", "-")
+        if _SPACE_GROUPED.fullmatch(text):
+            text = re.sub(r"[ \u00a0\u202f'’]", "", text)
+        decimal = _proven_mark(text)
+        if not decimal and any(pattern.fullmatch(text) for pattern in _GROUPED.values()):
+            if len(self._decimal_marks) == 1:
+                (decimal,) = self._decimal_marks
+            elif "," in text:
+                raise self.error(
+                    row,
+                    f"{name} is {cell!r}, where the comma could mark decimals or thousands; "
+                    "save the file with decimal points and no grouping",
+                )
+        if decimal:
+            group = "." if decimal == "," else ","
+            whole, mark, fraction = text.partition(decimal)
+            if _GROUPED[group].fullmatch(whole):
+                whole = whole.replace(group, "")
+            text = whole + ("." if mark else "") + fraction
+        try:
+            return float(text.replace("_", "?") or "nan")  # Python alone reads 1_0 as ten.
+        except ValueError:
+            raise self.error(row, f"{name} is {cell!r}, which is not a number") from None
+
+
+def read_table(path: PathLike, is_header: Callable[[list[str]], bool], expected: str) -> Table:
+    """Read the table below the first row whose names satisfy `is_header`.
+
+    `expected` describes that row for the error message, such as "the columns step and lr".
+    """
+    text = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path} is empty.")
+    skip, delimiter, names = _find_header(str(path), text, is_header, expected)
+    cells: list[list[str]] = [[] for _ in names]
+    lines = []
+    for line, row in _rows(str(path), text, skip, delimiter):
+        if len(row) < len(names) or any(row[len(names) :]):
+            raise InputError(
+                f"{path}, line {line}: the row has {len(row)} cells, "
+                f"and the header has {len(names)}."
+            )
+        if row[0].lower() == names[0] and _names(row) == names:
+            continue  # Files that were joined end to end repeat their header.
+        lines.append(line)
+        for column, cell in zip(cells, row, strict=False):
+            column.append(cell)
+    if not lines:
+        raise InputError(f"{path} has a header but no rows.")
+    return Table(str(path), names, cells, lines)
+
+
+def _proven_mark(cell: str) -> str:
+    match = _DECIMAL.fullmatch(cell)
+    return match[1] if match and not _GROUPED[match[1]].fullmatch(cell) else ""
+
+
+def _names(row: list[str]) -> list[str]:
+    names = [cell.strip().lstrip("\ufeff#").strip().lower() for cell in row]
+    while names and not names[-1]:
+        names.pop()
+    return names
+
+
+def _find_header(
+    path: str, text: str, is_header: Callable[[list[str]], bool], expected: str
+) -> tuple[int, str, list[str]]:
+    head = text[:1_000_000].split("\n", _HEADER_WITHIN_LINES)[:_HEADER_WITHIN_LINES]
+    # Spaces are tried last, or a title that mentions the columns would pass for the header.
+    for delimiters in (_DELIMITERS[:-1], " "):
+        for number, line in enumerate(head, 1):
+            for delimiter in delimiters:
+                row = csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True)
+                names = _names(next(row, []))
+                if names and is_header(names):
+                    return number, delimiter, names
+    first = next(line for line in [*head, "..."] if line.strip())
+    raise InputError(f"{path} has no header with {expected}; it starts with {first[:60]!r}.")
+
+
+def _rows(path: str, text: str, skip: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    body = islice(io.StringIO(text), skip, None)
+    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for raw in reader:
+            row = [cell.strip() for cell in raw]
+            if any(row) and not row[0].startswith("#"):
+                yield skip + reader.line_num, row
+    except csv.Error as error:
+        raise InputError(f"{path}, line {skip + reader.line_num}: {error}.") from error

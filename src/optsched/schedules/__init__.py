@@ -1,0 +1,26 @@
+"""The `Schedule` value, its file format and the named families."""
+
+from optsched.schedules.families import (
+    constant,
+    cosine,
+    linear,
+    one_minus_sqrt,
+    polynomial,
+    power_law,
+    warmup_stable_decay,
+)
+from optsched.schedules.file import read_schedule, write_schedule
+from optsched.schedules.schedule import Schedule
+
+__all__ = [
+    "Schedule",
+    "constant",
+    "cosine",
+    "linear",
+    "one_minus_sqrt",
+    "polynomial",
+    "power_law",
+    "read_schedule",
+    "warmup_stable_decay",
+    "write_schedule",
+]

@@ -1,0 +1,101 @@
+"""Named schedules.
+
+Each takes `steps` (T, warm-up included) and `peak`. With `warmup` = W, update t < W runs at
+peak·(t + 1)/W, so that none is wasted at rate 0. The decay then runs over
+z = (t − W)/(T − W), and would reach `floor`·peak at t = T, one step past the last update.
+Above 10⁶ steps the result is a fine staircase, with each stair at its midpoint's rate.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from optsched.errors import InputError, check_count, check_number
+from optsched.schedules.grid import block_lengths, midpoints
+from optsched.schedules.schedule import MAX_ROWS, MAX_STEPS, Floats, Schedule
+
+_STAIR_RATIO = 0.002
+
+DECAYS: dict[str, Callable[[Floats], Floats]] = {
+    "linear": lambda z: 1 - z,
+    "cosine": lambda z: np.cos(np.pi * z / 2) ** 2,
+    "one_minus_sqrt": lambda z: 1 - np.sqrt(z),
+}
+
+
+def constant(steps: int, peak: float, *, warmup: int = 0) -> Schedule:
+    """η = peak."""
+    return _build(steps, peak, warmup, 0.0, lambda t, span: np.ones_like(t))
+
+
+def power_law(steps: int, peak: float, exponent: float, *, warmup: int = 0) -> Schedule:
+    """η = peak·(t − W + 1)^−exponent."""
+    check_number("exponent", exponent, at_least=0)
+    return _build(steps, peak, warmup, 0.0, lambda t, span: (t + 1) ** -exponent)
+
+
+def polynomial(
+    steps: int, peak: float, power: float, *, warmup: int = 0, floor: float = 0.0
+) -> Schedule:
+    """η = peak·(1 − z)^power.
+
+    >>> polynomial(4, 1.0, 2).lr.tolist()
+    [1.0, 0.5625, 0.25, 0.0625]
+    """
+    check_number("power", power, at_least=0)
+    return _build(steps, peak, warmup, floor, lambda t, span: (1 - t / span) ** power)
+
+
+def linear(steps: int, peak: float, *, warmup: int = 0, floor: float = 0.0) -> Schedule:
+    """η = peak·(1 − z)."""
+    return polynomial(steps, peak, 1.0, warmup=warmup, floor=floor)
+
+
+def cosine(steps: int, peak: float, *, warmup: int = 0, floor: float = 0.0) -> Schedule:
+    """η = peak·(1 + cos πz)/2."""
+    return _build(steps, peak, warmup, floor, lambda t, span: DECAYS["cosine"](t / span))
+
+
+def one_minus_sqrt(steps: int, peak: float, *, warmup: int = 0, floor: float = 0.0) -> Schedule:
+    """η = peak·(1 − √z)."""
+    return _build(steps, peak, warmup, floor, lambda t, span: DECAYS["one_minus_sqrt"](t / span))
+
+
+def warmup_stable_decay(
+    steps: int,
+    peak: float,
+    decay_steps: int,
+    *,
+    warmup: int = 0,
+    floor: float = 0.0,
+    decay: str = "linear",
+) -> Schedule:
+    """η = peak, then a `decay` (linear, cosine or one_minus_sqrt) over the last `decay_steps`."""
+    if decay not in DECAYS:
+        raise InputError(f"`decay` must be one of {', '.join(DECAYS)}, not {decay!r}.")
+    check_count("decay_steps", decay_steps, at_least=0, at_most=_span(steps, warmup))
+
+    def shape(t: Floats, span: int) -> Floats:
+        return DECAYS[decay](np.maximum(t - (span - decay_steps), 0) / max(decay_steps, 1))
+
+    return _build(steps, peak, warmup, floor, shape)
+
+
+def _span(steps: int, warmup: int) -> int:
+    steps = check_count("steps", steps, at_most=MAX_STEPS)
+    return steps - check_count("warmup", warmup, at_least=0, at_most=steps)
+
+
+def _build(
+    steps: int, peak: float, warmup: int, floor: float, shape: Callable[[Floats, int], Floats]
+) -> Schedule:
+    span, warmup = _span(steps, warmup), int(warmup)
+    check_number("peak", peak, at_least=0)
+    check_number("floor", floor, at_least=0, at_most=1)
+    rising, falling = (
+        np.ones(n, dtype=np.int64) if steps <= MAX_ROWS else block_lengths(n, _STAIR_RATIO)
+        for n in (warmup, span)
+    )
+    ramp = (midpoints(rising) + 1) / max(warmup, 1)
+    rest = floor + (1 - floor) * shape(midpoints(falling), max(span, 1))
+    return Schedule(peak * np.concatenate([ramp, rest]), lengths=np.concatenate([rising, falling]))

@@ -1,0 +1,30 @@
+"""Cut a long run into blocks that are short near both ends, where things change fast."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from optsched.schedules.schedule import Counts, Floats
+
+# An early step moves the final loss far less than a late one, so early blocks may be longer.
+_START_COARSENING = 4
+
+
+@lru_cache(maxsize=64)
+def block_lengths(steps: int, ratio: float) -> Counts:
+    """Powers of two that sum to `steps`, each within `ratio` of the steps that remain.
+
+    There are O(log(steps) / ratio) of them.
+    """
+    lengths = []
+    done = 0
+    while done < steps:
+        limit = int(ratio * min(_START_COARSENING * done, steps - done))
+        lengths.append(1 << max(limit.bit_length() - 1, 0))
+        done += lengths[-1]
+    return np.array(lengths, dtype=np.int64)
+
+
+def midpoints(lengths: Counts) -> Floats:
+    """The mean step index of each block."""
+    return np.cumsum(lengths) - (lengths + 1) / 2

@@ -1,0 +1,126 @@
+"""The one schedule type that the theory, the trainers and the exports share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from optsched.errors import InputError
+
+Floats = NDArray[np.float64]
+Counts = NDArray[np.int64]
+
+MAX_STEPS = 10**9
+MAX_ROWS = 10**6
+MAX_BATCH = 10**15
+
+_RULES = {
+    "lr": ("a finite number, 0 or more", lambda x: (x >= 0) & (x < np.inf)),
+    "batch": (
+        "a whole number from 1 to 10^15",
+        lambda x: (x >= 1) & (x <= MAX_BATCH) & (x == np.floor(x)),
+    ),
+    "beta": ("above 0 and at most 1", lambda x: (x > 0) & (x <= 1)),
+    "length": ("a whole number, 1 or more", lambda x: (x >= 1) & (x == np.floor(x))),
+}
+
+
+def first_fault(column: str, values: Floats) -> tuple[int, str] | None:
+    """The first row that a schedule's column may not hold, and what is wrong with it."""
+    wanted, is_valid = _RULES[column]
+    valid = is_valid(values)
+    if valid.all():
+        return None
+    row = int(np.argmin(valid))
+    return row, f"{column} must be {wanted}, not {values[row]:g}"
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Schedule:
+    """Rates, and optionally batch sizes and momentum, for the updates 0 .. steps − 1.
+
+    Row i holds for `lengths[i]` steps. Up to 10⁶ steps there is always a row a step, so
+    `lr[t]` is the rate of the update from w_t to w_{t+1}; `lr_at` works at any length.
+    `beta` is the weight of the new gradient, v_t = (1 − β_t) v_{t−1} + β_t g_t: 1 is plain
+    SGD. `batch` and `beta` are None where the schedule leaves them to the model or trainer.
+
+    >>> Schedule([0.5, 0.25], batch=8).samples
+    16
+    """
+
+    lr: Floats
+    batch: Counts | None
+    beta: Floats | None
+    lengths: Counts
+
+    def __init__(
+        self,
+        lr: ArrayLike,
+        batch: ArrayLike | None = None,
+        beta: ArrayLike | None = None,
+        *,
+        lengths: ArrayLike | None = None,
+    ) -> None:
+        rates = _column("lr", lr, None)
+        spans = _column("length", 1 if lengths is None else lengths, len(rates))
+        if spans.sum() > MAX_STEPS:
+            raise InputError(f"A schedule may have at most {MAX_STEPS:,} steps.")
+        counts = spans.astype(np.int64)
+        columns = {
+            "lr": rates,
+            "batch": None if batch is None else _column("batch", batch, len(rates)).astype(int),
+            "beta": None if beta is None else _column("beta", beta, len(rates)),
+        }
+        if len(rates) < counts.sum() <= MAX_ROWS:
+            columns = {k: None if v is None else np.repeat(v, counts) for k, v in columns.items()}
+            counts = np.ones(counts.sum(), dtype=np.int64)
+        for name, values in {**columns, "lengths": counts}.items():
+            if values is not None:
+                values.flags.writeable = False
+            object.__setattr__(self, name, values)
+
+    @cached_property
+    def steps(self) -> int:
+        return int(self.lengths.sum())
+
+    @cached_property
+    def starts(self) -> Counts:
+        """The first step of each row."""
+        return np.cumsum(self.lengths) - self.lengths
+
+    @property
+    def samples(self) -> int | None:
+        """The sum of the batches, if the schedule sets them."""
+        return None if self.batch is None else int(self.batch.astype(object) @ self.lengths)
+
+    def row_at(self, step: int) -> int:
+        """The index into `lr`, `batch` and `beta` of update `step`."""
+        if not 0 <= step < self.steps:
+            raise InputError(f"Step {step} is outside a schedule of {self.steps} steps.")
+        return int(np.searchsorted(self.starts, step, side="right")) - 1
+
+    def lr_at(self, step: int) -> float:
+        return float(self.lr[self.row_at(step)])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Schedule) and all(
+            np.array_equal(getattr(self, name), getattr(other, name))
+            for name in ("lr", "batch", "beta", "lengths")
+        )
+
+
+def _column(name: str, values: ArrayLike, rows: int | None) -> Floats:
+    try:
+        column = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"A schedule's {name} must hold numbers.") from None
+    if rows is not None and column.ndim == 0:
+        column = np.full(rows, column)
+    if column.ndim != 1 or column.size == 0:
+        raise InputError(f"A schedule's {name} must be a flat list of at least one number.")
+    if rows is not None and len(column) != rows:
+        raise InputError(f"A schedule has {rows} rates but {len(column)} values of {name}.")
+    if fault := first_fault(name, column):
+        raise InputError(f"Row {fault[0]} of the schedule: {fault[1]}.")
+    return column

@@ -1,0 +1,1 @@
+"""Sweeps that return tables. Internal: the workflow targets are their public face."""
