@@ -1,0 +1,2 @@
+# Lets plain `snakemake` run without --cores.
+cores: all
