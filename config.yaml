@@ -1,1 +1,157 @@
-{}
+# Every parameter of every figure. An unknown key or a bad value stops Snakemake before any job.
+
+# ---- Deep-learning experiments (docs/experiments.md) ----
+
+scale: auto  # laptop or paper; auto is paper under `--profile slurm`, and laptop otherwise
+training_python: null  # a Python that has envs/training.txt; null builds .venv-training with pip
+use_cpu: false  # true lets runs that ask for GPUs train on the CPU
+
+# Local copies. Each null is downloaded into data/ on first need.
+cifar5m_dir: null  # holds part0.npz to part5.npz
+fashion_mnist_dir: null  # holds the four IDX files, gzipped or not
+c4_dir: null  # holds the c4-*.json.gz shards, or a folder en/ that does
+text_dir: null  # any folder of text files, to train on in place of C4
+tokenizer_file: null  # GPT-2's tokenizer.json
+
+# Your site's settings for `--profile slurm` (docs/cluster.md). A null leaves the choice to SLURM.
+cluster:
+  account: null
+  cpu_partition: null
+  gpu_partition: null
+  gpu_model: a100
+  cpus_per_gpu: 2
+  tokenizer_cpus: 16
+  max_minutes: 1440  # no job asks for more; one that runs out resumes on its retry
+
+# Values marked "ours" are in neither the paper nor its published code.
+experiments:
+  paper:
+    resnet:
+      data: cifar5m
+      image_size: 32
+      width: 32  # ours: the width of the horizon sweeps
+      depth: 5  # residual blocks
+      batch: 32
+      warmup: 0
+      horizons: [1000, 2500, 5000, 10000, 25000, 50000, 100000]
+      rates: [0.001, 0.00228, 0.00518, 0.0118, 0.0268, 0.0611, 0.139, 0.316]
+      decay_power: 1  # the annealed rate is rate × (1 − t/T)^decay_power
+      anneal_exponents: [0.6, 0.7, 0.8, 0.9]  # fig9 anneals over the last T^δ steps
+      widths: [8, 16, 32, 64]  # fig1 compares these at width_horizon
+      width_horizon: 25000
+      seeds: [0, 1]  # ours
+      held_out: 10000  # images
+      shuffle_window: 65536  # ours: examples are shuffled within windows of this many
+      evaluate_every: 500
+      checkpoint_every: 5000
+      job_per: run  # or rate: one job trains all the runs of a rate and seed
+      gpus: 1
+      steps_per_second: 110  # sizes time requests; from the paper's 15 minutes a run
+    lm:
+      width: 768
+      depth: 12
+      head_width: 64
+      context: 1024  # ours
+      vocabulary: 50257  # fewer keeps the most frequent tokens, and merges the rest
+      batch: 240  # ours: sequences a step, over all GPUs
+      microbatch: 16  # ours: sequences at once on one GPU
+      warmup: 500  # ours
+      horizons: [6000, 12000, 24000, 48000]  # ours: 1.5 to 11.8 billion tokens
+      rates: [0.00015, 0.0003, 0.0006, 0.0012, 0.0024, 0.0048, 0.0096]  # ours
+      widths: [384, 768, 1024]  # ours
+      width_horizon: 6000  # ours
+      betas: [0.9, 0.999]
+      epsilon: 1.0e-8
+      weight_decay: 0.1
+      clip: null  # ours: the largest gradient norm, or null
+      precision: bf16  # ours: autocast on GPUs; weights, Adam and the loss stay in fp32
+      seeds: [0]  # ours
+      held_out: 1920  # ours: sequences
+      shuffle_window: 65536  # ours
+      evaluate_every: 500
+      checkpoint_every: 1000
+      job_per: run
+      gpus: 3
+      steps_per_second: 1.4  # sizes time requests; from the paper's 1 to 10 hours a run
+  laptop:  # all ours
+    resnet:
+      data: fashion_mnist
+      image_size: 16
+      width: 8
+      depth: 5
+      batch: 32
+      warmup: 0
+      horizons: [200, 400, 800, 1600]
+      rates: [0.02, 0.04, 0.07, 0.1, 0.14, 0.2, 0.3]
+      decay_power: 1
+      anneal_exponents: [0.6, 0.75, 0.9]
+      widths: [4, 8, 16]
+      width_horizon: 400
+      seeds: [0, 1]
+      held_out: 2000
+      shuffle_window: 65536
+      evaluate_every: 100
+      checkpoint_every: 400
+      job_per: rate
+      gpus: 0
+      steps_per_second: 50
+    lm:
+      width: 64
+      depth: 2
+      head_width: 16
+      context: 64
+      vocabulary: 1024
+      batch: 8
+      microbatch: 8
+      warmup: 20
+      horizons: [200, 400, 800, 1600]
+      rates: [0.001, 0.002, 0.004, 0.008, 0.016, 0.032]
+      widths: [32, 64, 128]
+      width_horizon: 400
+      betas: [0.9, 0.999]
+      epsilon: 1.0e-8
+      weight_decay: 0.1
+      clip: null
+      precision: fp32
+      seeds: [0]
+      held_out: 256
+      shuffle_window: 16384
+      evaluate_every: 100
+      checkpoint_every: 400
+      job_per: rate
+      gpus: 0
+      steps_per_second: 40
+  tolerances:
+    rate_exponent: 0.1  # the best rate goes as T^−ξ: it "falls" above this ξ, and is level within it
+    loss_gain: 0.0  # the share of the loss by which a short anneal must win
+  sources:
+    cifar5m:
+      url: https://storage.googleapis.com/gresearch/cifar5m
+      train: [part0.npz, part1.npz, part2.npz, part3.npz]  # add part4.npz beyond 125,000 steps
+      held_out: [part5.npz]
+      megabytes: 3080  # a file
+      checksums:  # from a third party's script, and not confirmed against the files
+        part0.npz: md5:0EAcjCr5beUHP70wXkCzCg==
+        part1.npz: md5:egr653IGpD9NkTTF8/kLzg==
+        part2.npz: md5:DMtrPcJQVKkb/DzkHVM5lw==
+        part3.npz: md5:tztwlRtvbRzundi0TB/mIA==
+        part4.npz: md5:+JOEKAPUa237HeBKcaZ1jw==
+        part5.npz: md5:Gq+nsuqJjhxmIF1adAxyug==
+    fashion_mnist:
+      url: http://fashion-mnist.s3-website.eu-central-1.amazonaws.com
+      train: [train-images-idx3-ubyte.gz, train-labels-idx1-ubyte.gz]
+      held_out: [t10k-images-idx3-ubyte.gz, t10k-labels-idx1-ubyte.gz]
+      megabytes: 8  # a file, on average
+      checksums:  # torchvision's
+        train-images-idx3-ubyte.gz: md5:8d4fb7e6c68d591d4c3dfef9ec88bf0d
+        train-labels-idx1-ubyte.gz: md5:25c81989df183df01b3e8a0aad5dffbe
+        t10k-images-idx3-ubyte.gz: md5:bef4ecab320f06d8554ea6380940ec79
+        t10k-labels-idx1-ubyte.gz: md5:bb300cfdad3c16e7a12a480ee83cd310
+    c4:
+      url: https://huggingface.co/datasets/allenai/c4/resolve/main/en
+      checksums: {}  # by file name; other shards are held to the SHA-256 that the hub announces
+      tokens_per_shard: 150000000  # a low estimate, which decides how many shards are fetched
+      megabytes_per_shard: 319
+    tokenizer:
+      url: https://huggingface.co/openai-community/gpt2/resolve/main/tokenizer.json
+      checksum: sha256:8414cab924d8b9b33013f0d221c5862f365ee9be39c5c2bfae8a5a9e970478a6

@@ -1,16 +1,28 @@
 """Validate the whole configuration before any job starts."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import ValidationError
 
+from optsched.config.experiments import Cluster, Experiments
 from optsched.config.section import Section
 from optsched.errors import InputError
 
 
 class Config(Section):
     """The top level of config.yaml."""
+
+    scale: Literal["auto", "laptop", "paper"]
+    training_python: str | None
+    use_cpu: bool
+    cifar5m_dir: str | None
+    fashion_mnist_dir: str | None
+    c4_dir: str | None
+    text_dir: str | None
+    tokenizer_file: str | None
+    cluster: Cluster
+    experiments: Experiments
 
 
 def load_config(raw: Mapping[str, Any]) -> Config:

@@ -1,0 +1,151 @@
+"""The `experiments` and `cluster` sections of config.yaml."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import model_validator as validator
+
+from optsched.config.section import Section
+
+
+def _sorted_set(values: list) -> list:
+    if len(set(values)) < len(values):
+        raise ValueError("a value is listed twice")
+    return sorted(values)
+
+
+_Distinct = AfterValidator(_sorted_set)
+_Fraction = Annotated[float, Field(gt=0, lt=1)]
+_FileName = Annotated[str, Field(pattern=r"^[\w-][\w.-]*$")]
+_Url = Annotated[str, Field(pattern=r"^https?://")]
+_Checksum = Annotated[
+    str, Field(pattern=r"^(md5:([0-9a-f]{32}|[A-Za-z0-9+/]{22}==)|sha256:[0-9a-f]{64})$")
+]
+# Runs keep a few numbers a step in memory and in their logs.
+_Steps = Annotated[int, Field(gt=0, le=10**6)]
+
+
+class ImageSource(Section):
+    url: _Url
+    train: list[_FileName] = Field(min_length=1)
+    held_out: list[_FileName] = Field(min_length=1)
+    checksums: dict[_FileName, _Checksum]
+    megabytes: PositiveFloat
+
+    @validator(mode="after")
+    def _check_files(self) -> Self:
+        for name in self.train + self.held_out:
+            if name not in self.checksums:
+                raise ValueError(f"{name} has no checksum")
+        if set(self.train) & set(self.held_out):
+            raise ValueError("a file is both trained on and held out")
+        return self
+
+
+class C4Source(Section):
+    url: _Url
+    checksums: dict[_FileName, _Checksum]
+    tokens_per_shard: PositiveInt
+    megabytes_per_shard: PositiveFloat
+
+
+class TokenizerSource(Section):
+    url: _Url
+    checksum: _Checksum
+
+
+class Sources(Section):
+    cifar5m: ImageSource
+    fashion_mnist: ImageSource
+    c4: C4Source
+    tokenizer: TokenizerSource
+
+
+class Sweep(Section):
+    """What the two models' sweeps have in common."""
+
+    width: PositiveInt
+    depth: PositiveInt
+    batch: PositiveInt
+    warmup: NonNegativeInt
+    horizons: Annotated[list[_Steps], Field(min_length=1), _Distinct]
+    rates: Annotated[list[PositiveFloat], Field(min_length=1), _Distinct]
+    widths: Annotated[list[PositiveInt], _Distinct]
+    width_horizon: _Steps
+    seeds: Annotated[list[Annotated[int, Field(ge=0, lt=2**32)]], Field(min_length=1), _Distinct]
+    held_out: PositiveInt
+    shuffle_window: PositiveInt
+    evaluate_every: PositiveInt
+    checkpoint_every: PositiveInt
+    job_per: Literal["run", "rate"]
+    gpus: NonNegativeInt
+    steps_per_second: PositiveFloat
+
+    @validator(mode="after")
+    def _check_warmup(self) -> Self:
+        shortest = min(self.horizons[0], self.width_horizon)
+        if self.warmup >= shortest:
+            raise ValueError(f"a warm-up of {self.warmup} steps fills the horizon of {shortest}")
+        return self
+
+
+class ResNetSweep(Sweep):
+    data: Literal["cifar5m", "fashion_mnist"]
+    image_size: Annotated[int, Field(gt=0, multiple_of=4)]
+    decay_power: PositiveFloat
+    anneal_exponents: Annotated[list[_Fraction], Field(min_length=1), _Distinct]
+    gpus: Annotated[int, Field(ge=0, le=1)]
+
+
+class LanguageSweep(Sweep):
+    head_width: PositiveInt
+    context: Annotated[int, Field(ge=2)]
+    vocabulary: Annotated[int, Field(ge=2, le=50257)]
+    microbatch: PositiveInt
+    betas: tuple[_Fraction, _Fraction]
+    epsilon: PositiveFloat
+    weight_decay: Annotated[float, Field(ge=0)]
+    clip: PositiveFloat | None
+    precision: Literal["bf16", "fp32"]
+
+    @validator(mode="after")
+    def _check_divisions(self) -> Self:
+        for width in (self.width, *self.widths):
+            if width % self.head_width:
+                raise ValueError(f"width {width} is no multiple of head_width {self.head_width}")
+        if self.batch % max(self.gpus, 1):
+            raise ValueError(f"a batch of {self.batch} does not divide among {self.gpus} GPUs")
+        return self
+
+
+class Scale(Section):
+    resnet: ResNetSweep
+    lm: LanguageSweep
+
+
+class Tolerances(Section):
+    rate_exponent: PositiveFloat
+    loss_gain: Annotated[float, Field(ge=0)]
+
+
+class Experiments(Section):
+    """Settings of the deep-learning experiments."""
+
+    paper: Scale
+    laptop: Scale
+    tolerances: Tolerances
+    sources: Sources
+
+
+class Cluster(Section):
+    """Site settings for SLURM."""
+
+    model_config = Section.model_config | {"coerce_numbers_to_str": True}
+
+    account: str | None
+    cpu_partition: str | None
+    gpu_partition: str | None
+    gpu_model: Annotated[str, Field(pattern=r"^[\w.]+$")] | None
+    cpus_per_gpu: PositiveInt
+    tokenizer_cpus: PositiveInt
+    max_minutes: PositiveInt
