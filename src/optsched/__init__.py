@@ -7,7 +7,18 @@ __version__ = "0.1.0"
 
 # Exports load on first use, so that `optsched --help` never waits for NumPy or numba.
 _EXPORTS = {
+    "control": ["Solution", "allocate_compute", "best_of_family", "fewest_steps", "solve"],
     "errors": ["ConvergenceError", "DivergenceError", "InputError"],
+    "model": [
+        "Evaluation",
+        "LossCurve",
+        "MeasuredSpectrum",
+        "Model",
+        "PowerLaw",
+        "evaluate",
+        "loss_curve",
+        "read_spectrum",
+    ],
     "schedules": ["Schedule", "read_schedule", "write_schedule"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}

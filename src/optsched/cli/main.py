@@ -11,6 +11,7 @@ from typing import Any
 
 import typer
 
+from optsched.cli import forecast
 from optsched.errors import ConvergenceError, InputError
 
 app = typer.Typer(
@@ -20,6 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
+app.add_typer(forecast.app)
 
 
 def main() -> None:

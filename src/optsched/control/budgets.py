@@ -1,0 +1,108 @@
+"""Searches over the horizon: the fewest steps to a loss, and the best use of compute."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from optsched.control.solution import Solution
+from optsched.control.solver import solve
+from optsched.errors import InputError, check_count, check_number
+from optsched.model.model import Model
+from optsched.model.spectrum import MAX_FEATURES, PowerLaw
+from optsched.schedules.schedule import MAX_BATCH, MAX_STEPS
+
+# Losses are told apart only to about this, so longer runs are not searched to the single step.
+_STEP_RESOLUTION = 1e-4
+
+
+def fewest_steps(
+    model: Model,
+    target_loss: float,
+    *,
+    samples: int | None = None,
+    batch_max: int | None = None,
+    lr_max: float | None = None,
+) -> Solution:
+    """The shortest schedule whose excess loss is at most `target_loss`.
+
+    With `samples`, batches are optimised too and sum to it. Otherwise the batch is the model's.
+    """
+    check_number("target_loss", target_loss, above=0)
+    least, most = 1, MAX_STEPS
+    if samples is not None:
+        most = min(most, check_count("samples", samples, at_most=MAX_BATCH))
+        if batch_max is not None:
+            least = -(-samples // check_count("batch_max", batch_max))
+
+    @cache
+    def attempt(steps: int) -> Solution:
+        optimize = "lr" if samples is None else "lr,batch"
+        return solve(
+            model, steps, lr_max=lr_max, optimize=optimize, samples=samples, batch_max=batch_max
+        )
+
+    failing, reaching, lowest = least - 1, least, math.inf
+    while (loss := attempt(reaching).excess_loss) > target_loss:
+        lowest = min(lowest, loss)
+        if reaching >= most:
+            raise InputError(
+                f"No schedule of up to {most:,} steps reaches `target_loss` ({target_loss:g}); "
+                f"the lowest loss found is {lowest:.4g}."
+            )
+        failing, reaching = reaching, min(4 * reaching, most)
+    while reaching - failing > max(1, _STEP_RESOLUTION * reaching):
+        middle = (failing + reaching) // 2
+        reached = attempt(middle).excess_loss <= target_loss
+        failing, reaching = (failing, middle) if reached else (middle, reaching)
+    return attempt(reaching)
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """The best size and horizon. `loss` is L − σ₀², so it counts the features that are missing."""
+
+    features: int
+    steps: int
+    loss: float
+    solution: Solution
+
+
+def allocate_compute(model: Model, compute: float, *, lr_max: float | None = None) -> Allocation:
+    """The N, T and schedule with the lowest loss for batch × N × T ≤ `compute`.
+
+    The model's spectrum must be a `PowerLaw`. Its `features` is the largest N allowed, so give
+    `math.inf` for no limit.
+    """
+    spectrum = model.spectrum
+    if not isinstance(spectrum, PowerLaw):
+        raise InputError("Allocating compute needs a power-law spectrum.")
+    largest = int(min(spectrum.features, MAX_FEATURES))
+    limit = model.batch * largest * MAX_STEPS
+    work = int(check_number("compute", compute, at_least=model.batch, at_most=limit)) // model.batch
+    total = spectrum.total_features or spectrum.features
+
+    @cache
+    def attempt(features: int, tolerance: float = 1e-2) -> Allocation:
+        student = replace(spectrum, features=features, total_features=total)
+        steps = min(work // features, MAX_STEPS)
+        found = solve(replace(model, spectrum=student), steps, lr_max=lr_max, tolerance=tolerance)
+        return Allocation(features, steps, found.excess_loss + student.unlearnable_power, found)
+
+    # The loss has one valley in log N, so each round keeps the best point's two neighbours.
+    low, high = max(work // MAX_STEPS, 1), min(largest, work)
+    winner = low
+    while True:
+        sizes = sorted({winner, *(round(size) for size in np.geomspace(low, high, 5))})
+        sizes = list(range(low, high + 1)) if high - low <= 5 else sizes
+        index = min(range(len(sizes)), key=lambda i: attempt(sizes[i]).loss)
+        winner = sizes[index]
+        if high - low <= max(5, 0.02 * low):
+            break
+        low, high = sizes[max(index - 1, 0)], sizes[min(index + 1, len(sizes) - 1)]
+    if work // winner > MAX_STEPS * 0.97 and winner < largest:
+        raise InputError(f"The best run for this `compute` is past {MAX_STEPS:,} steps.")
+    # A short run leaves a remainder that can pay for a few more features.
+    padded = min(largest, work // attempt(winner).steps)
+    return min(attempt(winner, 1e-4), attempt(padded, 1e-4), key=lambda option: option.loss)

@@ -1,0 +1,124 @@
+"""The paper's method: single shooting in CasADi, solved by IPOPT with L-BFGS and MUMPS.
+
+The recursion is written out again here, on every mode, so this also checks the native solver.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import casadi
+import numpy as np
+
+from optsched.control.batches import make_whole
+from optsched.control.knots import Knots
+from optsched.control.momentum import SPACING
+from optsched.control.problem import Problem
+from optsched.control.solution import Candidate
+from optsched.control.starts import stable_rate
+from optsched.errors import InputError
+from optsched.model.dynamics import NEGLIGIBLE, Controls, Dynamics
+from optsched.model.model import Model
+from optsched.model.modes import exact_modes
+from optsched.schedules.schedule import Floats
+
+MAX_STEPS = 20_000
+MAX_SIZE = 2 * 10**7
+
+_OPTIONS = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.hessian_approximation": "limited-memory",
+    "ipopt.limited_memory_max_history": 30,
+    "ipopt.linear_solver": "mumps",
+    "ipopt.tol": 1e-8,
+    "ipopt.acceptable_tol": 1e-5,
+    "ipopt.max_iter": 5000,
+}
+
+
+def final_loss(model: Model, lr: Any, batch: Any, beta: Any = None) -> Any:
+    """The excess loss as a CasADi expression of columns with a control for each step."""
+    eigenvalues, powers = model.spectrum.listed()
+    lam = casadi.DM(eigenvalues)
+    state, control = casadi.MX.sym("state", len(powers), 3), casadi.MX.sym("control", 3)
+    (c, r, s), (eta, m, b) = casadi.horzsplit(state), casadi.vertsplit(control)
+    square = lam**2 * ((m + 1) * c + casadi.sum1(c) + model.noise_floor) / m
+    if beta is None:
+        after = casadi.horzcat(c - 2 * eta * lam * c + eta**2 * square, r, s)
+    else:
+        s = (1 - b) ** 2 * s + 2 * b * (1 - b) * lam * r + b**2 * square
+        r = (1 - b) * r + b * lam * c
+        after = casadi.horzcat(c - 2 * eta * r + eta**2 * s, r - eta * s, s)
+    run = casadi.Function("step", [state, control], [after]).fold(lr.shape[0])
+    controls = casadi.horzcat(lr, batch, lr if beta is None else beta).T
+    return casadi.sum1(run(np.outer(powers, [1, 0, 0]), controls)[:, 0])
+
+
+def solve_ipopt(problem: Problem) -> Candidate:
+    model, steps = problem.model, problem.steps
+    if steps > MAX_STEPS or steps * model.spectrum.features > MAX_SIZE:
+        raise InputError(
+            f"The ipopt solver takes at most {MAX_STEPS:,} `steps`, and `steps` × `features` "
+            f"up to {MAX_SIZE:,}; use the native solver."
+        )
+    dynamics = Dynamics(exact_modes(model.spectrum), model.noise_floor)
+    safe = min(problem.cap, stable_rate(dynamics.modes, steps / problem.samples)) / 2
+    start = problem.controls(safe * (1 - np.arange(steps) / steps), np.ones(steps, dtype=np.int64))
+    if problem.optimize == "lr,momentum":
+        return _on_knots(problem, start._replace(beta=np.full(steps, steps**-0.5)))
+    if not (problem.smooth and problem.cap > problem.unit):
+        return _on_steps(problem, dynamics, start)
+    capped = _on_steps(replace(problem, cap=problem.unit), dynamics, start)
+    raised = _on_knots(problem, capped.controls)
+    return raised if raised.converged and raised.value < capped.value else capped
+
+
+def _on_steps(problem: Problem, dynamics: Dynamics, start: Controls) -> Candidate:
+    steps, mean = problem.steps, problem.samples / problem.steps
+    free_batch = 1 < mean < problem.batch_max
+    # Variables are in units of the cap and of the mean batch, as IPOPT's tolerances are absolute.
+    x = casadi.MX.sym("x", steps * (1 + free_batch))
+    batch = mean * (x[steps:] if free_batch else casadi.DM.ones(steps))
+    cost = casadi.log(final_loss(problem.model, problem.cap * x[:steps], batch) + NEGLIGIBLE)
+    rows = [(start.lr / problem.cap, 0.0, 1.0), (1.0, 1 / mean, problem.batch_max / mean)]
+    first, low, high = (
+        np.concatenate([np.zeros(steps) + value for value in column])
+        for column in zip(*rows[: 1 + free_batch], strict=True)
+    )
+    miss = casadi.sum1(batch) / problem.samples - 1 if free_batch else casadi.MX(0, 1)
+    solved, value, converged, iterations = _minimize(x, cost, miss, first, low, high)
+    controls = start._replace(lr=problem.cap * solved[:steps])
+    found = Candidate(controls, value, converged, iterations, "ipopt, one control a step", 0.0)
+    if not free_batch:
+        return found
+    # IPOPT has no whole numbers, so its batches are rounded as the native solver's are.
+    relaxed = found._replace(controls=controls._replace(inverse_batch=1 / (mean * solved[steps:])))
+    return make_whole(problem, dynamics, relaxed)._replace(method=found.method)
+
+
+def _on_knots(problem: Problem, start: Controls) -> Candidate:
+    knots = Knots.spaced(problem.steps, SPACING)
+    at, first = knots.position(start.lengths), knots.sample(start)
+    basis = casadi.sparsify(np.maximum(1 - abs(at[:, None] - np.arange(knots.count)), 0))
+    x = casadi.MX.sym("x", len(first))
+    logs = casadi.vertsplit(x, knots.count)
+    lr, *beta = (casadi.exp(basis @ each) for each in logs)
+    loss = final_loss(problem.model, lr, casadi.DM(1 / start.inverse_batch), *beta)
+    cost = casadi.log(loss + NEGLIGIBLE) + sum(casadi.bilin(knots.bending(), v, v) for v in logs)
+    low, high = knots.bounds(problem, momentum=bool(beta))
+    solved, value, converged, iterations = _minimize(x, cost, casadi.MX(0, 1), first, low, high)
+    controls = knots.controls(problem, solved, start, at)
+    return Candidate(controls, value, converged, iterations, f"ipopt, {knots.count} knots")
+
+
+def _minimize(
+    x: Any, cost: Any, zero: Any, first: Floats, low: Floats, high: Floats
+) -> tuple[Floats, float, bool, int]:
+    solver = casadi.nlpsol("solver", "ipopt", {"x": x, "f": cost, "g": zero}, _OPTIONS)
+    result = solver(x0=first, lbx=low, ubx=high, lbg=0, ubg=0)
+    report, value = solver.stats(), float(result["f"])
+    converged = report["success"] and math.isfinite(value)
+    return np.clip(result["x"].full().ravel(), low, high), value, converged, report["iter_count"]

@@ -1,0 +1,74 @@
+"""First guesses, from the paper's conservation law on the actual spectrum.
+
+Along an optimum η²·A(χ) is constant wherever η is below its cap, with χ the sum of the rates
+still to come and A(χ) = Σ λ² exp(−2λχ). That leaves one number to scan, and scanning it also
+finds the separate minima that a sparse spectrum has.
+"""
+
+import math
+
+import numpy as np
+
+from optsched.control.problem import Problem
+from optsched.model.dynamics import Controls, Dynamics
+from optsched.model.modes import Modes
+from optsched.schedules.grid import midpoints
+from optsched.schedules.schedule import Counts, Floats
+
+_SCAN_POINTS = 14
+# A second minimum is followed up if its guess is within this much of the best one's log loss.
+_RIVAL_MARGIN = 0.02
+
+
+def stable_rate(modes: Modes, inverse_batch: float) -> float:
+    """About the highest constant rate that converges: 2/((1 + 1/m) λ₁ + Σλ/m)."""
+    moving = modes.eigenvalue > 0
+    trace = (modes.gain[moving] / modes.eigenvalue[moving]).sum()
+    return float(2 / ((1 + inverse_batch) * modes.eigenvalue.max() + inverse_batch * trace))
+
+
+def noise_weight(modes: Modes, reach: float) -> tuple[Floats, Floats]:
+    """A grid of χ up to `reach`, and √(A(χ)/A(0)) on it."""
+    least = min(0.01 / modes.eigenvalue.max(), reach / 100)
+    chi = np.append(0, np.geomspace(least, reach, 200))
+    weight = np.exp(-np.minimum(2 * np.outer(chi, modes.eigenvalue), 200)) @ modes.gain
+    return chi, np.sqrt(weight / weight[0])
+
+
+def rate_guesses(problem: Problem, dynamics: Dynamics, lengths: Counts) -> list[Controls]:
+    """The best guess, and a rival from another basin if there is one."""
+    stable = stable_rate(dynamics.modes, problem.steps / problem.samples)
+    plateau = min(problem.cap, 0.8 * stable)
+    chi, root = noise_weight(dynamics.modes, plateau * problem.steps)
+    remaining, widths = problem.steps - midpoints(lengths), np.diff(chi)
+    base = problem.controls(remaining, lengths)
+
+    def guess(log_final_rate: float) -> Controls:
+        rate = np.minimum(plateau, math.exp(log_final_rate) / root)
+        time = np.append(0, np.cumsum(widths * 2 / (rate[1:] + rate[:-1])))
+        return base._replace(lr=np.interp(remaining, time, rate))
+
+    scan = math.log(plateau) - np.linspace(0, math.log(problem.steps) + 3, _SCAN_POINTS)
+    values = np.log([dynamics.loss(guess(point)) + 1e-300 for point in scan])
+    padded = np.concatenate([[np.inf], values, [np.inf]])
+    dips = np.flatnonzero((values < padded[:-2]) & (values <= padded[2:]))
+    guesses = []
+    for dip in sorted(dips, key=lambda index: values[index])[:2]:
+        if values[dip] <= values.min() + _RIVAL_MARGIN:
+            left, middle, right = padded[dip : dip + 3]
+            inside = math.isfinite(left + right)
+            shift = (left - right) / (left - 2 * middle + right) / 2 if inside else 0.0
+            guesses.append(guess(scan[dip] + shift * (scan[1] - scan[0])))
+    return guesses or [base._replace(lr=np.zeros(len(lengths)))]
+
+
+def regrid(controls: Controls, lengths: Counts) -> Controls:
+    """The same schedule on other blocks."""
+    steps = lengths.sum()
+    old, new = (-np.log(steps - midpoints(each)) for each in (controls.lengths, lengths))
+
+    def resample(values: Floats) -> Floats:
+        return np.minimum(np.exp(np.interp(new, old, np.log(values + 1e-300))), values.max())
+
+    beta = None if controls.beta is None else resample(controls.beta)
+    return Controls(resample(controls.lr), resample(controls.inverse_batch), lengths, beta)

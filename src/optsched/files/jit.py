@@ -1,0 +1,24 @@
+"""Compile numba kernels, and keep them on disk wherever that is possible."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reordered sums let loops vectorise. Full fastmath would also assume away the infinities
+# by which divergence is detected.
+_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
+
+
+def kernel(function: Function) -> Function:
+    """The cache sits beside the source, or in the user's cache folder if that is read-only.
+
+    Call a kernel with one set of argument types, and only from kernels in its own file: numba
+    doesn't notice edits to other files, and its index of signatures is not safe from races.
+    """
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # Nowhere is writable, so every process compiles for itself.
+        return numba.njit(**_OPTIONS)(function)

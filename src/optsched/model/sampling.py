@@ -1,0 +1,57 @@
+"""Real SGD on sampled Gaussian features. It shares no code with the recursions, and checks them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optsched.errors import DivergenceError, InputError, check_count
+from optsched.model.model import Model
+from optsched.schedules.schedule import Floats, Schedule
+
+_MAX_DRAWS_AT_ONCE = 5 * 10**7
+_MAX_DRAWS = 10**11
+
+
+@dataclass(frozen=True, eq=False)
+class SampledRuns:
+    """The mean excess loss after 0 .. T updates, and the standard error of that mean."""
+
+    excess_loss: Floats
+    standard_error: Floats
+
+
+def sample_runs(schedule: Schedule, model: Model, runs: int, seed: int = 0) -> SampledRuns:
+    """Train `runs` students from zero, each on fresh samples.
+
+    Features that the student lacks reach it only through the labels, where together with the
+    label noise they are one Gaussian of variance σ².
+    """
+    runs = check_count("runs", runs, at_least=2)
+    eigenvalues, powers = model.spectrum.listed()
+    batches = np.full(len(schedule.lr), model.batch) if schedule.batch is None else schedule.batch
+    betas = np.ones(len(batches)) if schedule.beta is None else schedule.beta
+    draws = runs * len(eigenvalues) * int(batches.max())
+    if draws > _MAX_DRAWS_AT_ONCE or draws * schedule.steps > _MAX_DRAWS:
+        raise InputError(
+            f"Sampling is limited to {_MAX_DRAWS_AT_ONCE:,} draws a step (runs × batch × "
+            f"features) and {_MAX_DRAWS:,} in all."
+        )
+    random = np.random.default_rng(seed)
+    # Weights are kept times √λ, so that a feature with λ = 0 needs no infinite weight.
+    teacher = np.sqrt(powers)
+    weights, velocity = np.zeros((2, runs, len(teacher)))
+    means, errors = [powers.sum()], [0.0]
+    for step in range(schedule.steps):
+        row = schedule.row_at(step)
+        inputs = random.standard_normal((runs, batches[row], len(teacher)))
+        noise = np.sqrt(model.noise_floor) * random.standard_normal((runs, batches[row]))
+        residual = inputs @ teacher + noise - np.einsum("rbk,rk->rb", inputs, weights)
+        gradient = eigenvalues * np.einsum("rbk,rb->rk", inputs, residual) / batches[row]
+        velocity = (1 - betas[row]) * velocity + betas[row] * gradient
+        weights = weights + schedule.lr[row] * velocity
+        losses = ((weights - teacher) ** 2).sum(axis=1)
+        if not losses.max() < 1e100:
+            raise DivergenceError(step)
+        means.append(losses.mean())
+        errors.append(losses.std(ddof=1) / np.sqrt(runs))
+    return SampledRuns(np.array(means), np.array(errors))

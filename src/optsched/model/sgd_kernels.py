@@ -1,0 +1,95 @@
+"""The SGD recursion (the paper's Theorem 1), a step at a time, and its adjoint.
+
+With u_k = λ_k c_k, x = η λ_k, i = 1/m and the total loss L = Σ u + σ²:
+
+    u_k ← (1 − 2x + (1 + i) x²) u_k + i η² λ_k² L
+
+`lam` is λ, `gain` is λ² (or a compressed mode's share of Σ λ²), and `floor` is σ².
+"""
+
+import numpy as np
+
+from optsched.files.jit import kernel
+from optsched.schedules.schedule import Floats
+
+# Keeps dead modes out of the denormal range, where arithmetic is very slow.
+_TRICKLE = 1e-300
+# The adjoint keeps this many states at once and recomputes the others from checkpoints.
+_CHUNK = 4096
+
+
+@kernel
+def advance(
+    lam: Floats, gain: Floats, floor: float, lr: Floats, inverse_batch: Floats, u: Floats
+) -> Floats:
+    """Update `u` in place, and return the excess loss before each step and after the last."""
+    excess = np.empty(len(lr) + 1)
+    total = excess[0] = u.sum()
+    for t in range(len(lr)):
+        eta, i = lr[t], inverse_batch[t]
+        noise = i * eta * eta * (total + floor)
+        total = 0.0
+        for k in range(len(u)):
+            x = eta * lam[k]
+            u[k] = (1 - x * (2 - (1 + i) * x)) * u[k] + (noise * gain[k] + _TRICKLE)
+            total += u[k]
+        excess[t + 1] = total
+    return excess
+
+
+@kernel
+def adjoint(
+    lam: Floats, gain: Floats, floor: float, lr: Floats, inverse_batch: Floats, start: Floats
+) -> tuple[float, Floats]:
+    """The final excess loss, and the rows ∂/∂η, ∂²/∂η² and ∂/∂(1/m) of its derivatives."""
+    steps, count = len(lr), len(lam)
+    chunks = (steps - 1) // _CHUNK + 1
+    checkpoints = np.empty((chunks, count))
+    u = start.copy()
+    for chunk in range(chunks):
+        for k in range(count):
+            checkpoints[chunk, k] = u[k]
+        if chunk + 1 < chunks:
+            span = slice(chunk * _CHUNK, (chunk + 1) * _CHUNK)
+            advance(lam, gain, floor, lr[span], inverse_batch[span], u)
+
+    states = np.empty((min(steps, _CHUNK), count))
+    losses = np.empty(len(states))
+    derivatives = np.empty((3, steps))
+    p = np.ones(count)
+    exposure = gain.sum()
+    final = 0.0
+    for chunk in range(chunks - 1, -1, -1):
+        first = chunk * _CHUNK
+        length = min(_CHUNK, steps - first)
+        for k in range(count):
+            u[k] = checkpoints[chunk, k]
+        total = u.sum()
+        for j in range(length):
+            eta, i = lr[first + j], inverse_batch[first + j]
+            losses[j] = total + floor
+            noise = i * eta * eta * (total + floor)
+            total = 0.0
+            for k in range(count):
+                x = eta * lam[k]
+                states[j, k] = u[k]
+                u[k] = (1 - x * (2 - (1 + i) * x)) * u[k] + (noise * gain[k] + _TRICKLE)
+                total += u[k]
+        if chunk == chunks - 1:
+            final = total
+        for j in range(length - 1, -1, -1):
+            eta, i = lr[first + j], inverse_batch[first + j]
+            spread, feedback = exposure * losses[j], i * eta * eta * exposure + _TRICKLE
+            descent = overshoot = exposure = 0.0
+            for k in range(count):
+                x = eta * lam[k]
+                pull = p[k] * states[j, k] * lam[k]
+                descent += pull
+                overshoot += pull * lam[k]
+                p[k] = (1 - x * (2 - (1 + i) * x)) * p[k] + feedback
+                exposure += p[k] * gain[k]
+            curvature = 2 * ((1 + i) * overshoot + i * spread)
+            derivatives[0, first + j] = eta * curvature - 2 * descent
+            derivatives[1, first + j] = curvature
+            derivatives[2, first + j] = eta * eta * (overshoot + spread)
+    return final, derivatives

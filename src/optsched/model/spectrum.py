@@ -1,0 +1,136 @@
+"""Spectra: the eigenvalues λ_k of the features, and the target's power λ_k w*_k² on each."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optsched.errors import InputError, check_count, check_number
+from optsched.files.results import PathLike
+from optsched.files.table import read_table
+from optsched.schedules.schedule import Floats
+
+MAX_FEATURES = 10**9
+MAX_LISTED = 10**6
+MAX_EXPONENT = 50
+# Squares and products of these stay far from overflow.
+_SMALLEST, _LARGEST = 1e-30, 1e30
+
+_EIGENVALUE_NAMES = ("eigenvalue", "eigenvalues", "lambda")
+_POWER_NAMES = ("target_power", "target_powers", "target power", "power")
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """λ_k = k^−b and λ_k w*_k² = target_scale·k^−a, for k = 1 .. total_features (M).
+
+    The student has the top `features` (N) of them. M defaults to N; either may be `math.inf`.
+    """
+
+    a: float
+    b: float
+    features: float
+    total_features: float | None = None
+    target_scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in ("a", "b"):
+            value = check_number(name, getattr(self, name), above=1, at_most=MAX_EXPONENT)
+            object.__setattr__(self, name, value)
+        check_number("target_scale", self.target_scale, at_least=_SMALLEST, at_most=_LARGEST)
+        for name in ("features", "total_features"):
+            if getattr(self, name) not in (None, math.inf):
+                count = check_count(name, getattr(self, name), at_most=MAX_FEATURES)
+                object.__setattr__(self, name, count)
+        if self.total_features is not None and self.total_features < self.features:
+            raise InputError(
+                f"`total_features` ({self.total_features}) must be at least "
+                f"`features` ({self.features})."
+            )
+
+    @property
+    def top_eigenvalue(self) -> float:
+        return 1.0
+
+    @property
+    def unlearnable_power(self) -> float:
+        """The target's power on the features that the student lacks."""
+        total = self.total_features or self.features
+        return self.target_scale * power_sum(self.a, self.features + 1, total)
+
+    def listed(self) -> tuple[Floats, Floats]:
+        """Every eigenvalue and target power that the student has."""
+        rank = np.arange(1.0, check_count("features", self.features, at_most=MAX_LISTED) + 1)
+        return rank**-self.b, self.target_scale * rank**-self.a
+
+
+class MeasuredSpectrum:
+    """Eigenvalues and target powers, in any order. The student has the top `features` of them."""
+
+    def __init__(
+        self, eigenvalues: ArrayLike, target_powers: ArrayLike, features: float | None = None
+    ) -> None:
+        values, powers = np.array(eigenvalues, float), np.array(target_powers, float)
+        if values.ndim != 1 or values.shape != powers.shape or not 0 < len(values) <= MAX_LISTED:
+            raise InputError(
+                f"A spectrum needs 1 to {MAX_LISTED:,} eigenvalues, each with a target power."
+            )
+        if fault := _first_fault(values, powers):
+            raise InputError(f"Mode {fault[0]} of the spectrum: {fault[1]}.")
+        wanted = len(values) if features is None else features
+        self.features = check_count("features", wanted, at_most=len(values))
+        order = np.argsort(-values, kind="stable")
+        kept, dropped = order[: self.features], order[self.features :]
+        self._eigenvalues, self._powers = values[kept], powers[kept]
+        self.top_eigenvalue = float(values.max())
+        self.unlearnable_power = float(powers[dropped].sum())
+        if self.top_eigenvalue < _SMALLEST or self._powers.sum() < _SMALLEST:
+            raise InputError("The spectrum has nothing to learn: its values are all about 0.")
+
+    def listed(self) -> tuple[Floats, Floats]:
+        """Every eigenvalue and target power that the student has, the largest eigenvalue first."""
+        return self._eigenvalues.copy(), self._powers.copy()
+
+
+Spectrum = PowerLaw | MeasuredSpectrum
+
+
+def read_spectrum(path: PathLike, features: float | None = None) -> MeasuredSpectrum:
+    """Read a CSV with the columns `eigenvalue` (λ_k) and `target_power` (λ_k w*_k²)."""
+    wanted = (_EIGENVALUE_NAMES, _POWER_NAMES)
+    table = read_table(
+        path,
+        lambda names: all(set(names) & set(choices) for choices in wanted),
+        "the columns eigenvalue and target_power",
+    )
+    columns = []
+    for choices in wanted:
+        found = [name for name in choices if name in table.names]
+        if len(found) > 1:
+            raise InputError(f"{path} has the columns {' and '.join(found)}; keep only one.")
+        columns.append(table.numbers(found[0]))
+    if fault := _first_fault(*columns):
+        raise table.error(*fault)
+    return MeasuredSpectrum(columns[0], columns[1], features)
+
+
+def power_sum(exponent: float, first: float, last: float) -> float:
+    """Σ k^−exponent over k = first .. last."""
+    if first > last or math.isinf(first):
+        return 0.0
+    if last - first < 10**4:
+        return float((np.arange(first, last + 1, dtype=float) ** -exponent).sum())
+    from scipy.special import zeta  # Most commands never need this slow import.
+
+    beyond = 0.0 if math.isinf(last) else zeta(exponent, last + 1)
+    return float(zeta(exponent, first) - beyond)
+
+
+def _first_fault(eigenvalues: Floats, powers: Floats) -> tuple[int, str] | None:
+    for name, values in (("eigenvalue", eigenvalues), ("target_power", powers)):
+        valid = (values >= 0) & (values <= _LARGEST)
+        if not valid.all():
+            row = int(np.argmin(valid))
+            return row, f"{name} must be from 0 to {_LARGEST:g}, not {values[row]:g}"
+    return None
