@@ -44,7 +44,7 @@ experiments:
       shuffle_window: 65536  # ours: examples are shuffled within windows of this many
       evaluate_every: 500
       checkpoint_every: 5000
-      job_per: run  # or rate: one job trains all the runs of a rate and seed
+      job_per: run  # or sweep: a job trains one seed of one schedule, and imports torch once
       gpus: 1
       steps_per_second: 110  # sizes time requests; from the paper's 15 minutes a run
     lm:
@@ -82,17 +82,17 @@ experiments:
       batch: 32
       warmup: 0
       horizons: [200, 400, 800, 1600]
-      rates: [0.02, 0.04, 0.07, 0.1, 0.14, 0.2, 0.3]
+      rates: [0.025, 0.05, 0.08, 0.12, 0.18, 0.27]
       decay_power: 1
-      anneal_exponents: [0.6, 0.75, 0.9]
+      anneal_exponents: [0.6, 0.8]
       widths: [4, 8, 16]
-      width_horizon: 400
+      width_horizon: 200
       seeds: [0, 1]
       held_out: 2000
       shuffle_window: 65536
       evaluate_every: 100
       checkpoint_every: 400
-      job_per: rate
+      job_per: sweep
       gpus: 0
       steps_per_second: 50
     lm:
@@ -100,12 +100,12 @@ experiments:
       depth: 2
       head_width: 16
       context: 64
-      vocabulary: 1024
+      vocabulary: 512
       batch: 8
       microbatch: 8
       warmup: 20
       horizons: [200, 400, 800, 1600]
-      rates: [0.001, 0.002, 0.004, 0.008, 0.016, 0.032]
+      rates: [0.001, 0.002, 0.004, 0.008, 0.016]
       widths: [32, 64, 128]
       width_horizon: 400
       betas: [0.9, 0.999]
@@ -118,7 +118,7 @@ experiments:
       shuffle_window: 16384
       evaluate_every: 100
       checkpoint_every: 400
-      job_per: rate
+      job_per: sweep
       gpus: 0
       steps_per_second: 40
   tolerances:

@@ -77,7 +77,7 @@ class Sweep(Section):
     shuffle_window: PositiveInt
     evaluate_every: PositiveInt
     checkpoint_every: PositiveInt
-    job_per: Literal["run", "rate"]
+    job_per: Literal["run", "sweep"]
     gpus: NonNegativeInt
     steps_per_second: PositiveFloat
 

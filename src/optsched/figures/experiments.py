@@ -1,0 +1,150 @@
+"""fig1, fig4, fig9 and the scaling laws behind them. Each returns its figure and its numbers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optsched.figures import fig1c
+from optsched.figures.style import THEORY, ordered_colors, panels
+from optsched.figures.sweep_panels import (
+    LOSS,
+    MODEL_NAMES,
+    SCHEDULE_COLORS,
+    best_curves,
+    draw_rate_sweep,
+    log_axis,
+    mark_best,
+    name_the_data,
+    schedule_name,
+    select,
+    stack,
+)
+
+Drawn = tuple[Any, pd.DataFrame]
+
+
+def _horizon(steps: int) -> str:
+    return f"T = {steps:,}"
+
+
+def fig1(points: pd.DataFrame, best: pd.DataFrame, theory: pd.DataFrame) -> Drawn:
+    """Loss against a constant rate, over horizons (above) and widths (below)."""
+    figure, axes = panels(2, 3, width=3.2, height=2.7)
+    for column, (model, name) in enumerate(MODEL_NAMES.items()):
+        over_horizons, over_widths = (
+            [select(frame, model=model, part=part) for frame in (points, best)]
+            for part in ("constant", "widths")
+        )
+        draw_rate_sweep(axes[0, column], over_horizons[0], over_horizons[1], "steps", _horizon)
+        draw_rate_sweep(axes[1, column], over_widths[0], over_widths[1], "width", "width {}".format)
+        title = f"({'ab'[column]}) {name}"
+        axes[0, column].set_title(f"{title}, width {over_horizons[0]['width'].iloc[0]}")
+        if over_widths[0].empty:
+            axes[1, column].remove()
+        else:
+            axes[1, column].set_title(f"{title}, {_horizon(over_widths[0]['steps'].iloc[0])}")
+    grid = axes[0, 2].get_gridspec()
+    for unused in axes[:, 2]:
+        unused.remove()
+    features = figure.add_subplot(grid[:, 2])
+    fig1c.draw_panel(features, theory)
+    features.set_title("(c) random features, exact")
+    name_the_data(figure, points)
+    return figure, stack(final=points, best=best, random_features=theory)
+
+
+def fig4(points: pd.DataFrame, best: pd.DataFrame, curves: pd.DataFrame) -> Drawn:
+    """A row a model: loss over time, then final loss at a constant and at an annealed rate."""
+    figure, axes = panels(2, 3, width=3.2, height=2.7)
+    shown = best_curves(curves, best)
+    for row, (model, name), letters in zip(axes, MODEL_NAMES.items(), ("abc", "def"), strict=True):
+        for panel, part, letter in zip(row[1:], ("constant", "annealed"), letters[1:], strict=True):
+            sweep, optima = (select(frame, model=model, part=part) for frame in (points, best))
+            schedule, shape = sweep[["schedule", "shape"]].iloc[0]
+            label = schedule_name(schedule, shape)
+            draw_rate_sweep(panel, sweep, optima, "steps", _horizon)
+            panel.set_title(f"({letter}) {name}, {label}")
+            lines = select(shown, model=model, schedule=schedule).groupby("steps")
+            for index, (_, line) in enumerate(lines):
+                style = {"color": SCHEDULE_COLORS[schedule], "label": None if index else label}
+                row[0].plot(line["step"], line["loss"], "o-", markevery=[-1], linewidth=1, **style)
+        _finish_over_time(row[0], f"({letters[0]}) {name}, each T at its best rate")
+        limits = [panel.get_ylim() for panel in row[1:]]
+        for panel in row[1:]:
+            panel.set_ylim(np.min(limits), np.max(limits))
+    name_the_data(figure, points)
+    return figure, stack(final=points, best=best, over_time=shown)
+
+
+def fig9(points: pd.DataFrame, best: pd.DataFrame, curves: pd.DataFrame) -> Drawn:
+    """The ResNet annealed for T^δ steps, against annealing throughout."""
+    figure, ((over_time, over_rate, over_horizon),) = panels(1, 3, width=3.2, height=3.2)
+    longest = points["steps"].max()
+    # Annealing throughout comes last, as the limit δ = 1.
+    points, best = (
+        frame.assign(delta=frame["shape"].where(frame["schedule"] == "wsd", 1.0))
+        for frame in (points, best)
+    )
+    shown = best_curves(curves, select(best, steps=longest))
+    series = best.groupby(["delta", "schedule", "shape"])
+    colors = [*ordered_colors(len(series) - 1), SCHEDULE_COLORS["polynomial"]]
+    names = {}
+    for ((delta, schedule, shape), optima), color in zip(series, colors, strict=True):
+        names[delta] = schedule_name(schedule, shape)
+        style = {"color": color, "label": names[delta]}
+        line = select(shown, schedule=schedule, shape=shape)
+        over_time.plot(line["step"], line["loss"], **style)
+        over_horizon.errorbar(optima["steps"], optima["best_loss"], optima["loss_error"], **style)
+        mark_best(over_horizon, optima["steps"], optima["best_loss"], optima["on_edge"], color)
+    at_longest = [select(frame, steps=longest) for frame in (points, best)]
+    draw_rate_sweep(over_rate, at_longest[0], at_longest[1], "delta", names.__getitem__, colors)
+    over_rate.set_title(f"(b) {_horizon(longest)}")
+    _finish_over_time(over_time, rf"(a) a final anneal of $T^\delta$ steps, {_horizon(longest)}")
+    over_time.set_xscale("linear")
+    _finish_over_horizon(over_horizon, "(c) each at its best rate", f"final {LOSS}")
+    name_the_data(figure, points)
+    return figure, stack(final=points, best=best, over_time=shown)
+
+
+def experiment_fits(best: pd.DataFrame, fits: pd.DataFrame) -> Drawn:
+    """The best rate and its loss against T, with the fitted power laws."""
+    figure, axes = panels(2, 2, width=3.6, height=2.7)
+    best, fits = (frame[frame["schedule"] != "wsd"] for frame in (best, fits))
+    for row, (model, name) in zip(axes, MODEL_NAMES.items(), strict=True):
+        for panel, quantity in zip(row, ("best_rate", "best_loss"), strict=True):
+            for fit in select(fits, model=model, quantity=quantity).itertuples():
+                optima = select(best, model=model, schedule=fit.schedule)
+                steps, color = optima["steps"], SCHEDULE_COLORS[fit.schedule]
+                error = optima["loss_error"]
+                if quantity == "best_rate":
+                    error = optima["log_rate_error"] * optima["best_rate"]
+                label = schedule_name(fit.schedule, fit.shape)
+                if np.isfinite(fit.uncertainty):
+                    label += rf": $T^{{{-fit.exponent:.2f} \pm {fit.uncertainty:.2f}}}$"
+                panel.errorbar(steps, optima[quantity], error, fmt=".", color=color, label=label)
+                mark_best(panel, steps, optima[quantity], optima["on_edge"], color)
+                law = fit.prefactor * steps**-fit.exponent
+                panel.plot(steps, law, **THEORY | {"color": color})
+            ylabel = "best learning rate" if quantity == "best_rate" else f"best final {LOSS}"
+            _finish_over_horizon(panel, name, ylabel)
+    name_the_data(figure, best)
+    return figure, stack(best=best, fits=fits)
+
+
+def _finish_over_time(axes: Any, title: str) -> None:
+    _finish(axes, title, "step", LOSS)
+
+
+def _finish_over_horizon(axes: Any, title: str, ylabel: str) -> None:
+    _finish(axes, title, "horizon T (steps)", ylabel)
+
+
+def _finish(axes: Any, title: str, xlabel: str, ylabel: str) -> None:
+    axes.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    # Where every run diverged there is nothing to scale or name.
+    if any(np.isfinite(np.asarray(line.get_ydata(), float)).any() for line in axes.lines):
+        log_axis(axes.xaxis)
+        if "rate" in ylabel:
+            log_axis(axes.yaxis)
+        axes.legend()

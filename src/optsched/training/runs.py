@@ -1,0 +1,59 @@
+"""The runs of a sweep, by name and schedule, and the constant-rate runs that they share."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from optsched import schedules
+from optsched.training.recipe import Recipe
+
+Family = Literal["constant", "polynomial", "cosine", "wsd"]
+
+
+@dataclass(frozen=True)
+class Run:
+    """`shape` is the power of a polynomial decay, or the δ of a linear anneal over T^δ steps.
+
+    `keep` lists the checkpoints that outlast the run; only a rate's longest constant run has any.
+    """
+
+    recipe: Recipe
+    family: Family
+    rate: float
+    steps: int
+    warmup: int
+    shape: float = 0.0
+    keep: tuple[int, ...] = ()
+
+    @property
+    def path(self) -> str:
+        shape = f"{self.shape:g}" if self.shape else ""
+        return f"{self.recipe.name}/{self.family}{shape}_{self._rate_name}_T{self.steps}"
+
+    @property
+    def relatives(self) -> str:
+        """A pattern for the constant-rate runs that start as this one does."""
+        return f"{self.recipe.name}/constant_{self._rate_name}_T*"
+
+    @property
+    def _rate_name(self) -> str:
+        return f"lr{self.rate!r}" + (f"_warmup{self.warmup}" if self.warmup else "")
+
+    @property
+    def branch_step(self) -> int:
+        """How many of its steps come from the longest constant-rate run."""
+        if self.family == "wsd":
+            return max(self.steps - round(self.steps**self.shape), self.warmup)
+        return self.steps if self.family == "constant" and not self.keep else 0
+
+    def schedule(self) -> schedules.Schedule:
+        steps, rate, warmup = self.steps, self.rate, self.warmup
+        match self.family:
+            case "constant":
+                return schedules.constant(steps, rate, warmup=warmup)
+            case "polynomial":
+                return schedules.polynomial(steps, rate, self.shape, warmup=warmup)
+            case "cosine":
+                return schedules.cosine(steps, rate, warmup=warmup)
+            case "wsd":
+                decay_steps = steps - self.branch_step
+                return schedules.warmup_stable_decay(steps, rate, decay_steps, warmup=warmup)

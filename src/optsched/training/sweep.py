@@ -1,0 +1,142 @@
+"""From the configuration to the points of a sweep, the runs behind them, and their jobs."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+from optsched.config.experiments import LanguageSweep, ResNetSweep
+from optsched.config.load import Config
+from optsched.training.recipe import LanguageRecipe, Machine, Recipe, ResNetRecipe, short_hash
+from optsched.training.runs import Family, Run
+from optsched.training.sources import Data, image_data, token_data
+
+MODELS = ("resnet", "lm")
+# A figure asks for the parts that it shows, and so trains no others.
+PARTS = ("constant", "widths", "annealed", "wsd")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One model at one scale."""
+
+    config: Config
+    scale: str
+    model: str
+
+    @cached_property
+    def sweep(self) -> ResNetSweep | LanguageSweep:
+        return getattr(getattr(self.config.experiments, self.scale), self.model)
+
+    @cached_property
+    def data(self) -> Data:
+        if isinstance(self.sweep, ResNetSweep):
+            return image_data(self.config, self.sweep)
+        return token_data(self.config, self.sweep)
+
+    @property
+    def root(self) -> str:
+        return f"results/runs/{self.scale}"
+
+    @property
+    def machine(self) -> Machine:
+        sweep = self.sweep
+        microbatch = sweep.microbatch if isinstance(sweep, LanguageSweep) else sweep.batch
+        return Machine(sweep.gpus, self.config.use_cpu, microbatch, sweep.checkpoint_every)
+
+    def recipe(self, seed: int, width: int | None = None) -> Recipe:
+        s = self.sweep
+        common = (self.data.name, width or s.width, s.depth, s.batch, seed, s.shuffle_window)
+        if isinstance(s, ResNetSweep):
+            return ResNetRecipe(*common, s.evaluate_every)
+        shape = (s.head_width, s.context, s.vocabulary)
+        adam = (s.betas[0], s.betas[1], s.epsilon, s.weight_decay)
+        return LanguageRecipe(*common, s.evaluate_every, *shape, *adam, s.clip, s.precision)
+
+    @cached_property
+    def points(self) -> dict[Run, Run]:
+        """Each run that the figures show, and the run that is trained to measure it."""
+        sweep = self.sweep
+        points: dict[Run, Run] = {}
+        for seed, rate, width in product(sweep.seeds, sweep.rates, {sweep.width, *sweep.widths}):
+            recipe = self.recipe(seed, width)
+            wanted = [
+                Run(recipe, family, rate, steps, sweep.warmup, shape)
+                for family, steps, shape in self._schedules(width)
+            ]
+            longest = max(
+                (run for run in wanted if run.family == "constant"), key=lambda r: r.steps
+            )
+            from_log = {
+                run
+                for run in wanted
+                if run == longest
+                or (run.family == "constant" and run.steps % sweep.evaluate_every == 0)
+            }
+            branches = {run.branch_step for run in set(wanted) - from_log} - {0}
+            trunk = replace(longest, keep=tuple(sorted({*branches, longest.steps})))
+            points |= {run: trunk if run in from_log else run for run in wanted}
+        return dict(sorted(points.items(), key=lambda item: _position(item[0])))
+
+    def _schedules(self, width: int) -> list[tuple[Family, int, float]]:
+        sweep = self.sweep
+        shapes: list[tuple[Family, float]] = [("constant", 0.0), ("cosine", 0.0)]
+        if isinstance(sweep, ResNetSweep):
+            shapes[1:] = [("polynomial", sweep.decay_power)]
+            shapes += [("wsd", exponent) for exponent in sweep.anneal_exponents]
+        horizons = sweep.horizons if width == sweep.width else []
+        schedules = {(family, steps, shape) for family, shape in shapes for steps in horizons}
+        if width in sweep.widths:
+            schedules.add(("constant", sweep.width_horizon, 0.0))
+        return list(schedules)
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        """Those that are trained, each after the run that it branches from."""
+        return sorted(set(self.points.values()), key=lambda run: (not run.keep, _position(run)))
+
+    def part(self, name: str) -> list[Run]:
+        """The points of one of `PARTS`."""
+        sweep = self.sweep
+        if name == "widths":
+            return [
+                run
+                for run in self.points
+                if (run.family, run.steps) == ("constant", sweep.width_horizon)
+                and run.recipe.width in sweep.widths
+            ]
+        return [r for r in self.points if self._part_of(r) == name and r.steps in sweep.horizons]
+
+    def _part_of(self, run: Run) -> str:
+        if run.recipe.width != self.sweep.width:
+            return "widths"
+        return run.family if run.family in PARTS else "annealed"
+
+    @cached_property
+    def jobs(self) -> dict[str, list[Run]]:
+        if self.sweep.job_per == "run":
+            return {run.path.replace("/", "."): [run] for run in self.runs}
+        grouped = defaultdict(list)
+        for run in self.runs:
+            grouped[f"{self.model}_{self._part_of(run)}_seed{run.recipe.seed}"].append(run)
+        return {f"{k}_{short_hash([run.path for run in v])}": v for k, v in grouped.items()}
+
+    def jobs_of_part(self, name: str) -> list[str]:
+        return sorted({self._job_of[self.points[point]] for point in self.part(name)})
+
+    def parent_jobs(self, job: str) -> list[str]:
+        """The other jobs that leave the checkpoints which this one's runs start from."""
+        trunks = (self._trunks[run.relatives] for run in self.jobs[job] if run.branch_step)
+        return sorted({self._job_of[trunk] for trunk in trunks} - {job})
+
+    @cached_property
+    def _job_of(self) -> dict[Run, str]:
+        return {run: job for job, runs in self.jobs.items() for run in runs}
+
+    @cached_property
+    def _trunks(self) -> dict[str, Run]:
+        return {run.relatives: run for run in self.runs if run.keep}
+
+
+def _position(run: Run) -> tuple:
+    return (run.recipe.seed, run.recipe.width, run.family, run.shape, run.steps, run.rate)

@@ -1,0 +1,81 @@
+"""What a workflow job does in the training environment, given as JSON by `commands`."""
+
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from optsched.errors import InputError
+from optsched.schedules import read_schedule
+from optsched.training.images import prepare_images
+from optsched.training.lock import exclusive
+from optsched.training.loop import train
+from optsched.training.recipe import Machine, parse_recipe
+from optsched.training.runs import Run
+from optsched.training.store import is_finished
+from optsched.training.tokens import prepare_tokens
+
+
+def train_runs(root: str, data: str, machine: dict[str, Any], runs: list[dict[str, Any]]) -> None:
+    planned = [Run(**{**run, "recipe": parse_recipe(run["recipe"])}) for run in runs]
+    _start_processes(Machine(**machine), [Path(root, run.path) for run in planned])
+    for run in planned:
+        folder = Path(root, run.path)
+        relatives = sorted(set(Path(root).glob(run.relatives)) - {folder})
+        options: dict[str, Any] = {"relatives": relatives, "keep": run.keep}
+        train(run.recipe, run.schedule(), data, folder, Machine(**machine), **options)
+
+
+def train_file(
+    schedule: str, folder: str, data: str, machine: dict[str, Any], recipe: dict[str, Any]
+) -> None:
+    rates = read_schedule(schedule)
+    _start_processes(Machine(**machine), [])
+    train(parse_recipe(recipe), rates, data, folder, Machine(**machine), replace=True)
+
+
+def _start_processes(machine: Machine, folders: list[Path]) -> None:
+    """Become torchrun, which starts this task again in each process; there, join the others."""
+    if machine.processes == 1:
+        return
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        from optsched.training.device import choose_device, join_processes
+
+        return join_processes(choose_device(machine))
+    for folder in folders:
+        # Wait here for an earlier job on the same run: waiting processes would time out.
+        with exclusive(folder):
+            pass
+    if folders and all(map(is_finished, folders)):
+        sys.exit(0)
+    if not machine.use_cpu:
+        from optsched.training.device import choose_device
+
+        choose_device(machine)  # One clear message, instead of one from each process.
+    torchrun = ["-m", "torch.distributed.run", f"--nproc-per-node={machine.processes}"]
+    loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    sys.stdout.flush()
+    os.execv(sys.executable, [sys.executable, *torchrun, *loopback, *sys.argv])
+
+
+_TASKS: dict[str, Any] = {
+    task.__name__: task for task in (prepare_images, prepare_tokens, train_runs, train_file)
+}
+
+
+def main(name: str, arguments: str) -> None:
+    try:
+        _TASKS[name](**json.loads(arguments))
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except ModuleNotFoundError as error:
+        print(
+            f"Error: {sys.executable} has no {error.name}; install envs/training.txt there, or "
+            "set training_python to null.",
+            file=sys.stderr,
+        )
+        sys.exit(2)
+    if (dist := sys.modules.get("torch.distributed")) and dist.is_initialized():
+        dist.destroy_process_group()

@@ -1,0 +1,60 @@
+rule collect_sweep:
+    """Gather one part of a model's sweep, and find the best rate at each horizon."""
+    input:
+        lambda wildcards: job_markers(
+            wildcards.model, EXPERIMENTS[wildcards.model].jobs_of_part(wildcards.part)
+        ),
+    output:
+        points=f"{EXPERIMENT_TABLES}/{{model}}_{{part}}_points.csv",
+        curves=f"{EXPERIMENT_TABLES}/{{model}}_{{part}}_curves.csv",
+        best=f"{EXPERIMENT_TABLES}/{{model}}_{{part}}_best.csv",
+    log:
+        f"results/logs/{SCALE}/collect_{{model}}_{{part}}.log",
+    wildcard_constraints:
+        model="|".join(MODELS),
+        part="|".join(PARTS),
+    localrule: True
+    conda:
+        "../../envs/theory.yaml"
+    params:
+        scale=SCALE,
+        points=lambda wildcards: [
+            run.path for run in EXPERIMENTS[wildcards.model].part(wildcards.part)
+        ],
+        code=fingerprint("optsched.training.collect", "optsched.training.optima"),
+    script:
+        "../scripts/collect_sweep.py"
+
+
+rule fit_experiments:
+    """Fit the best rate and the best loss against T, and judge the claims."""
+    input:
+        points=sweep_tables("points", "constant", "annealed", "wsd"),
+        best=sweep_tables("best", "constant", "annealed", "wsd"),
+    output:
+        multiext("results/tables/experiment_best_rates", ".csv", ".md", ".tex"),
+        multiext("results/tables/experiment_fits", ".csv", ".md", ".tex"),
+        claims=f"{EXPERIMENT_TABLES}/claims.csv",
+    log:
+        f"results/logs/{SCALE}/fit_experiments.log",
+    localrule: True
+    conda:
+        "../../envs/theory.yaml"
+    params:
+        tolerances=settings.experiments.tolerances.model_dump(),
+        code=fingerprint("optsched.claims.experiments", "optsched.training.optima"),
+    script:
+        "../scripts/fit_experiments.py"
+
+
+rule plan:
+    """Show the runs, steps, tokens and disk that the experiments need. It trains nothing."""
+    log:
+        f"results/logs/{SCALE}/plan.log",
+    localrule: True
+    conda:
+        "../../envs/theory.yaml"
+    params:
+        scale=SCALE,
+    script:
+        "../scripts/plan_experiments.py"

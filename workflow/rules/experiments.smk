@@ -1,0 +1,19 @@
+include: "experiment_functions.smk"
+include: "data.smk"
+include: "training.smk"
+include: "experiment_tables.smk"
+include: "experiment_figures.smk"
+
+
+rule experiments:
+    """The deep-learning figures, their scaling laws and their claims."""
+    input:
+        expand("results/figures/{name}.png", name=["fig1", "fig4", "fig9", "experiment_fits"]),
+        "results/tables/claims.csv",
+
+
+rule everything:
+    """The theory and the experiments. It is the default under `--profile slurm`."""
+    input:
+        lambda wildcards: rules.theory.input,
+        rules.experiments.input,

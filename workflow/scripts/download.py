@@ -1,0 +1,12 @@
+from pathlib import Path
+
+from optsched.errors import InputError
+from optsched.training.download import download
+
+target = Path(snakemake.output[0]).with_suffix("")
+with open(snakemake.log[0], "w") as log:
+    try:
+        download(snakemake.params.url, target, snakemake.params.checksum, log=log)
+    except InputError as error:
+        print(error, file=log)
+        raise SystemExit(str(error)) from None

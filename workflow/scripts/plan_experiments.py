@@ -1,0 +1,13 @@
+from pathlib import Path
+
+from optsched.config.load import load_config
+from optsched.files.frames import write_table
+from optsched.files.results import provenance
+from optsched.training.budget import plan, show_plan
+from optsched.training.sweep import MODELS, Experiment
+
+config, scale = load_config(snakemake.config), snakemake.params.scale
+table = plan([Experiment(config, scale, model) for model in MODELS])
+write_table(table, "results/tables/plan", provenance("table", {"scale": scale}))
+Path(snakemake.log[0]).write_text(show_plan(table) + "\n")
+print(show_plan(table))
