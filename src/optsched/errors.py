@@ -59,8 +59,8 @@ def require_extra(module: str, extra: str, purpose: str) -> None:
     """Name the install command when an optional dependency is missing."""
     if find_spec(module) is None:
         raise InputError(
-            f"{purpose} needs {module}; install it with: pip install '.[{extra}]' "
-            f"in a clone of optsched, or pip install {module}."
+            f"{purpose} needs {module}, from the extra optsched[{extra}]; install it with: "
+            f"pip install '.[{extra}]' (in a clone, or with your wheel in place of the dot)."
         )
 
 

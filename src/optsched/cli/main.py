@@ -11,7 +11,7 @@ from typing import Any
 
 import typer
 
-from optsched.cli import forecast
+from optsched.cli import forecast, project, theory
 from optsched.errors import ConvergenceError, InputError
 
 app = typer.Typer(
@@ -21,7 +21,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-app.add_typer(forecast.app)
+for commands in (theory, forecast, project):
+    app.add_typer(commands.app)
 
 
 def main() -> None:
@@ -29,10 +30,16 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     warnings.showwarning = _show_warning
     try:
-        app()
+        sys.exit(app(standalone_mode=False))
     except (InputError, ConvergenceError) as error:
         print(f"Error: {_as_options(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except Exception as error:
+        # Typer's usage errors are known by this method: their class moves between releases.
+        if not hasattr(error, "format_message"):
+            raise
+        print(f"Error: {error.format_message()}" if sys.argv[1:] else error, file=sys.stderr)
+        sys.exit(2)
 
 
 def _as_options(message: str) -> str:

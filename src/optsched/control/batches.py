@@ -4,10 +4,11 @@ Batches are first relaxed to real numbers, then rounded to whole ones that sum t
 and the rates are solved again for those.
 """
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from optsched.asymptotics.continuum import noise_weight
 from optsched.control import lbfgs
 from optsched.control.problem import Problem
 from optsched.control.rates import (
@@ -18,7 +19,8 @@ from optsched.control.rates import (
     solve_rates,
 )
 from optsched.control.solution import Candidate, best
-from optsched.control.starts import noise_weight, rate_guesses
+from optsched.control.stability import backed_off, rate_terms, stiffness
+from optsched.control.starts import rate_guesses
 from optsched.model.dynamics import Controls, Dynamics
 from optsched.schedules.schedule import Counts, Floats
 
@@ -33,25 +35,31 @@ def solve_batches(problem: Problem) -> Candidate:
     dynamics = problem.dynamics(0)
     lengths = problem.grid(BLOCK_RATIOS[0], _STEPWISE_UP_TO)
     guesses = [rate_guesses(problem, dynamics, lengths)[0], _ramp_guess(problem, dynamics, lengths)]
-    relaxed = best(*(_relax(problem, dynamics, guess) for guess in guesses))
+    scouted = best(*(_relax(problem, dynamics, guess, slack=100) for guess in guesses))
+    relaxed = _relax(problem, dynamics, scouted.controls)
     relaxed, dynamics = refine_spectrum(problem, dynamics, relaxed, _relax)
     relaxed = refine_blocks(problem, dynamics, relaxed, _relax)
     return make_whole(problem, dynamics, relaxed)
 
 
 def make_whole(problem: Problem, dynamics: Dynamics, relaxed: Candidate) -> Candidate:
-    """Alternate between the best whole batches for the rates, and the best rates for those."""
-    found = improve_rates(problem, dynamics, round_batches(problem, dynamics, relaxed.controls))
-    for _ in range(3):
-        again = improve_rates(problem, dynamics, round_batches(problem, dynamics, found.controls))
-        gain, found = found.value - again.value, best(found, again)
-        if gain < 1e-6:
-            break
-    if problem.samples % problem.steps == 0 and found.value > relaxed.value + 1e-4:
-        # Where rounding costs something, the even split may do better.
-        even = solve_rates(replace(problem, optimize="lr"))
-        value = dynamics.log_derivatives(even.controls)[0]
-        found = best(found, even._replace(value=value))
+    """The best of a few roundings, each with its rates solved again."""
+    finish = partial(improve_rates, problem, dynamics)
+    # A small batch is often just large enough for stability, so try rounding it up as well.
+    real = 1 / relaxed.controls.inverse_batch
+    mean = problem.samples // problem.steps
+    early = int(real[np.searchsorted(relaxed.controls.lengths.cumsum(), problem.steps / 10)])
+    floors = {min(max(least, 1), mean) for least in (int(real.min()), early, early + 1)}
+    found = best(*(finish(_round(problem, dynamics, relaxed.controls, least)) for least in floors))
+    if found.value > relaxed.value + 1e-4:
+        rivals = [finish(_round(problem, dynamics, found.controls, min(floors)))]
+        rivals.append(finish(_round(problem, dynamics, relaxed.controls, mean)))
+        found = best(found, *rivals)
+    if found.value > relaxed.value + 1e-3 and relaxed.controls.stepwise:
+        # Alternating between neighbouring sizes is less tidy, but follows the real ones closely.
+        batch = np.diff(np.floor(np.cumsum(real) + 0.5), prepend=0)
+        if batch.sum() == problem.samples and 1 <= batch.min() <= batch.max() <= problem.batch_max:
+            found = best(found, finish(relaxed.controls._replace(inverse_batch=1 / batch)))
     # Real batches bound what whole ones can reach.
     gap = (relaxed.gap or 0.0) + max(found.value - relaxed.value, 0.0)
     converged = found.converged and relaxed.converged
@@ -59,8 +67,8 @@ def make_whole(problem: Problem, dynamics: Dynamics, relaxed: Candidate) -> Cand
     return found._replace(gap=gap, converged=converged, iterations=iterations)
 
 
-def round_batches(problem: Problem, dynamics: Dynamics, controls: Controls) -> Controls:
-    """The whole batches that sum to the budget and minimise the loss, linearised in 1/m."""
+def _round(problem: Problem, dynamics: Dynamics, controls: Controls, least: int) -> Controls:
+    """Whole batches from `least` up that sum to the budget, best for the loss linearised in 1/m."""
     lengths = controls.lengths
     sensitivity = np.maximum(dynamics.log_derivatives(controls)[1][2] / lengths, 1e-200)
     # Raising a batch from m to m + 1 gains sensitivity/(m (m + 1)); take all gains above a price.
@@ -68,7 +76,7 @@ def round_batches(problem: Problem, dynamics: Dynamics, controls: Controls) -> C
 
     def batches(log_price: float) -> Floats:
         wanted = np.sqrt(np.exp(np.minimum(np.log(sensitivity) - log_price, 100)) + 0.25) - 0.5
-        return np.clip(np.ceil(wanted), 1, problem.batch_max)
+        return np.clip(np.ceil(wanted), least, problem.batch_max)
 
     for _ in range(70):
         middle = (low + high) / 2
@@ -108,27 +116,34 @@ def _ramp_guess(problem: Problem, dynamics: Dynamics, lengths: Counts) -> Contro
     return min(guesses, key=dynamics.loss)
 
 
-def _relax(problem: Problem, dynamics: Dynamics, controls: Controls) -> Candidate:
+def _relax(problem: Problem, dynamics: Dynamics, controls: Controls, slack: float = 1) -> Candidate:
     lengths, rows = controls.lengths, len(controls.lengths)
     share = lengths / problem.samples
     batch = _fill(problem, 1 / controls.inverse_batch, lengths)
-    controls = controls._replace(inverse_batch=1 / batch)
+    controls = backed_off(dynamics, controls._replace(inverse_batch=1 / batch))
     price = float(dynamics.log_derivatives(controls)[1][2] @ controls.inverse_batch)
     price = price if 0 < price < np.inf else 1e-3
     penalty = _PENALTY * price
 
-    def objective(x: Floats) -> tuple[float, Floats, Floats]:
+    def objective(x: Floats) -> tuple[float, Floats, Floats, Floats | None]:
         lr, batch = x[:rows], x[rows:]
-        value, by = dynamics.log_derivatives(Controls(lr, 1 / batch, lengths))
+        trial = Controls(lr, 1 / batch, lengths)
+        value, by = dynamics.log_derivatives(trial)
+        if value == np.inf:
+            return value, x, x, None
+        stiff = stiffness(dynamics.modes, trial)
         miss = share @ batch - 1
         saving = by[2] / batch**2
         gradient = np.concatenate([by[0], (price + penalty * miss) * share - saving])
-        curvature = np.concatenate([by[1], (saving + abs(price) * share) / batch])
-        return value + miss * (price + penalty * miss / 2), gradient, curvature
+        by_batch = (saving + abs(price) * share) * (1 + 2 * stiff) / batch
+        by_lr, rise = rate_terms(trial, by, stiff)
+        curvature = np.concatenate([by_lr, by_batch])
+        room = np.concatenate([rise, -0.4 * batch / np.maximum(stiff, 0.5)])
+        return value + miss * (price + penalty * miss / 2), gradient, curvature, room
 
     x = np.concatenate([controls.lr, batch])
     low, high = np.repeat([0.0, 1.0], rows), np.repeat([problem.cap, problem.batch_max], rows)
-    tolerance = 1e-8 if controls.stepwise else problem.tolerance * 2e-3
+    tolerance = slack * (1e-8 if controls.stepwise else problem.tolerance * 4e-3)
     iterations = 0
     for _ in range(12):
         x, _, converged, used = lbfgs.minimize(objective, x, low, high, tolerance)
@@ -139,5 +154,6 @@ def _relax(problem: Problem, dynamics: Dynamics, controls: Controls) -> Candidat
         price += penalty * miss
         penalty *= 2
     controls = Controls(x[:rows], 1 / _fill(problem, x[rows:], lengths), lengths)
+    controls = backed_off(dynamics, controls)
     value = dynamics.log_derivatives(controls)[0]
     return Candidate(controls, value, converged and on_budget, iterations, "relaxed batches", 0.0)

@@ -15,7 +15,7 @@ from optsched.control.knots import Knots
 from optsched.control.momentum import SPACING
 from optsched.control.problem import Problem
 from optsched.control.solution import Candidate
-from optsched.control.starts import stable_rate
+from optsched.control.stability import stable_rate
 from optsched.errors import InputError
 from optsched.model.dynamics import NEGLIGIBLE, Controls, Dynamics
 from optsched.model.model import Model
@@ -107,7 +107,9 @@ def _on_knots(problem: Problem, start: Controls) -> Candidate:
     logs = casadi.vertsplit(x, knots.count)
     lr, *beta = (casadi.exp(basis @ each) for each in logs)
     loss = final_loss(problem.model, lr, casadi.DM(1 / start.inverse_batch), *beta)
-    cost = casadi.log(loss + NEGLIGIBLE) + sum(casadi.bilin(knots.bending(), v, v) for v in logs)
+    cost = casadi.log(loss + NEGLIGIBLE) + sum(
+        casadi.bilin(knots.bending(problem), v, v) for v in logs
+    )
     low, high = knots.bounds(problem, momentum=bool(beta))
     solved, value, converged, iterations = _minimize(x, cost, casadi.MX(0, 1), first, low, high)
     controls = knots.controls(problem, solved, start, at)

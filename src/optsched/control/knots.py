@@ -14,8 +14,12 @@ from optsched.schedules.schedule import Counts, Floats
 
 # Knots are evenly spaced in log((t + offset)/(T − t + offset)) + middle·t/T.
 _OFFSET, _MIDDLE = 3.0, 8.0
-# Charged for the square of each change in slope. It picks the smoothest of equal optima.
-ROUGHNESS = 1e-6
+# Short runs are cheap, so they get as many knots as a run with this span.
+_LEAST_SPAN = 26.0
+# Charges on the log loss for the integrated square of a log control's curvature. The light one
+# only picks the smoothest of equal optima. The firm one holds back the cycles of blow-up and
+# reset that momentum prefers when its rate may pass 1/λ₁; their gain grows with the run.
+_LIGHT_CHARGE, _FIRM_CHARGE, _FIRM_FROM_STEPS = 2e-7, 1e-4, 4000
 
 
 @dataclass(frozen=True)
@@ -27,16 +31,15 @@ class Knots:
 
     @classmethod
     def spaced(cls, steps: int, spacing: float) -> "Knots":
-        span = 2 * math.log(1 + steps / _OFFSET) + _MIDDLE
+        span = max(_span(steps), _LEAST_SPAN)
         return cls(steps, max(2, min(math.ceil(span / spacing), (steps + 1) // 2)))
 
     def position(self, lengths: Counts) -> Floats:
         """Where the middle of each block falls, from 0 to count − 1."""
         last = max(self.steps - 1, 1)
         t = midpoints(lengths)
-        edge = math.log(1 + last / _OFFSET)
-        place = np.log((t + _OFFSET) / (last - t + _OFFSET)) + edge + _MIDDLE * t / last
-        return np.maximum(place, 0) * (self.count - 1) / (2 * edge + _MIDDLE)
+        place = np.log((t + _OFFSET) / (last - t + _OFFSET)) + _MIDDLE * (t / last - 0.5)
+        return np.maximum(place / _span(last) + 0.5, 0) * (self.count - 1)
 
     def sample(self, controls: Controls) -> Floats:
         """The variables that follow `controls`."""
@@ -58,10 +61,17 @@ class Knots:
         )
         return like._replace(lr=np.minimum(lr, problem.cap), beta=beta[0] if beta else None)
 
-    def bending(self) -> Floats:
+    def bending(self, problem: Problem) -> Floats:
         """The matrix R of the roughness charge xᵀRx."""
+        charge = _LIGHT_CHARGE
+        if problem.smooth and problem.optimize == "lr,momentum" and problem.cap > problem.unit:
+            charge += _FIRM_CHARGE * min(1, self.steps / _FIRM_FROM_STEPS)
         second = np.diff(np.eye(self.count), 2, axis=0)
-        return ROUGHNESS * second.T @ second
+        return charge * ((self.count - 1) / _span(self.steps)) ** 3 * second.T @ second
+
+
+def _span(steps: int) -> float:
+    return 2 * math.log(1 + steps / _OFFSET) + _MIDDLE
 
 
 def improve_knots(
@@ -70,7 +80,7 @@ def improve_knots(
     """The best smooth schedule near `start`, on its blocks and at its batches."""
     at = knots.position(start.lengths)
     left = np.minimum(at.astype(int), knots.count - 2)
-    right_share, bending = at - left, knots.bending()
+    right_share, bending = at - left, knots.bending(problem)
 
     def objective(x: Floats) -> tuple[float, Floats]:
         controls = knots.controls(problem, x, start, at)

@@ -13,7 +13,7 @@ import numpy as np
 from optsched.files.jit import kernel
 from optsched.schedules.schedule import Floats
 
-Objective = Callable[[Floats], tuple[float, Floats, Floats]]
+Objective = Callable[[Floats], tuple[float, Floats, Floats, Floats | None]]
 
 _MEMORY = 8
 _WINDOW = 25
@@ -36,12 +36,13 @@ def minimize(
 ) -> Minimum:
     """`objective` returns the value (inf if unusable), the gradient and the Hessian's diagonal.
 
-    It has converged when both the diagonal and the quasi-Newton model promise less than
+    It also returns, or None, each variable's longest safe move in its one risky direction.
+    The search has converged when both the diagonal and the quasi-Newton model promise less than
     `tolerance`, or when a flat valley yields less than that an iteration for a good while.
     """
     low, high = np.zeros_like(start) + lower, np.zeros_like(start) + upper
     x = np.clip(start, low, high)
-    value, gradient, curvature = objective(x)
+    value, gradient, curvature, room = objective(x)
     if not math.isfinite(value):
         return Minimum(x, math.inf, False, 0)
     moves, changes = np.empty((2, _MEMORY, len(x)))
@@ -54,11 +55,13 @@ def minimize(
         flat = len(values) > _WINDOW and values[-_WINDOW] - value < _WINDOW * tolerance
         if promise < tolerance or flat:
             return Minimum(x, value, True, iteration)
+        if room is not None:
+            direction = np.where(direction / room > 1, room, direction)
         length = 1.0
         for _ in range(12 if stored else 60):
             trial, slope = _project(x, direction, length, low, high, gradient)
             if slope < 0:
-                trial_value, trial_gradient, trial_curvature = objective(trial)
+                trial_value, trial_gradient, trial_curvature, trial_room = objective(trial)
                 if trial_value <= value + 1e-4 * slope:
                     break
             length *= 0.3
@@ -69,6 +72,7 @@ def minimize(
             continue
         stored = _remember(x, trial, gradient, trial_gradient, moves, changes, products, stored)
         x, value, gradient, curvature = trial, trial_value, trial_gradient, trial_curvature
+        room = trial_room
         values.append(value)
     return Minimum(x, value, False, max_iterations)
 

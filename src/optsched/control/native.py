@@ -17,7 +17,8 @@ def solve_native(problem: Problem) -> Candidate:
     solver = solve_batches if problem.optimize == "lr,batch" else solve_rates
     if problem.cap <= problem.unit:
         return solver(problem)
-    # Above 1/λ₁ the free optimum zigzags between long and short steps.
+    # Above 1/λ₁ the free optimum zigzags between long and short steps. So solve below it first,
+    # and then raise only the rates.
     capped = solver(replace(problem, cap=problem.unit))
     if capped.controls.lr.max() < problem.unit:
         return capped

@@ -2,12 +2,14 @@
 
 import time
 from dataclasses import replace
+from functools import cache
 
 from optsched.control.native import solve_native
 from optsched.control.problem import pose
 from optsched.control.solution import Solution, conclude, schedule_of
 from optsched.errors import InputError, require_extra
 from optsched.model.model import Model
+from optsched.model.spectrum import PowerLaw
 
 
 def solve(
@@ -49,8 +51,15 @@ def solve(
         from optsched.control.ipopt import solve_ipopt as method
     else:
         raise InputError(f"`solver` must be native or ipopt, not {solver!r}.")
+    _load_kernels()
     began = time.perf_counter()
     found = method(problem)
     schedule = schedule_of(found.controls, with_batch=optimize == "lr,batch")
     solution = conclude(found, schedule, model, strict=strict)
     return replace(solution, seconds=time.perf_counter() - began)
+
+
+@cache
+def _load_kernels() -> None:
+    """Loading machine code is an import in all but name, so it stays out of `seconds`."""
+    solve_native(pose(Model(PowerLaw(2, 2, features=100), noise=1, batch=4), steps=10))

@@ -1,17 +1,17 @@
 """First guesses, from the paper's conservation law on the actual spectrum.
 
-Along an optimum η²·A(χ) is constant wherever η is below its cap, with χ the sum of the rates
-still to come and A(χ) = Σ λ² exp(−2λχ). That leaves one number to scan, and scanning it also
-finds the separate minima that a sparse spectrum has.
+The law leaves one number to scan, and scanning it also finds the separate minima that a sparse
+spectrum has.
 """
 
 import math
 
 import numpy as np
 
+from optsched.asymptotics.continuum import conserving_rates, noise_weight
 from optsched.control.problem import Problem
+from optsched.control.stability import stable_rate
 from optsched.model.dynamics import Controls, Dynamics
-from optsched.model.modes import Modes
 from optsched.schedules.grid import midpoints
 from optsched.schedules.schedule import Counts, Floats
 
@@ -20,33 +20,17 @@ _SCAN_POINTS = 14
 _RIVAL_MARGIN = 0.02
 
 
-def stable_rate(modes: Modes, inverse_batch: float) -> float:
-    """About the highest constant rate that converges: 2/((1 + 1/m) λ₁ + Σλ/m)."""
-    moving = modes.eigenvalue > 0
-    trace = (modes.gain[moving] / modes.eigenvalue[moving]).sum()
-    return float(2 / ((1 + inverse_batch) * modes.eigenvalue.max() + inverse_batch * trace))
-
-
-def noise_weight(modes: Modes, reach: float) -> tuple[Floats, Floats]:
-    """A grid of χ up to `reach`, and √(A(χ)/A(0)) on it."""
-    least = min(0.01 / modes.eigenvalue.max(), reach / 100)
-    chi = np.append(0, np.geomspace(least, reach, 200))
-    weight = np.exp(-np.minimum(2 * np.outer(chi, modes.eigenvalue), 200)) @ modes.gain
-    return chi, np.sqrt(weight / weight[0])
-
-
 def rate_guesses(problem: Problem, dynamics: Dynamics, lengths: Counts) -> list[Controls]:
     """The best guess, and a rival from another basin if there is one."""
     stable = stable_rate(dynamics.modes, problem.steps / problem.samples)
     plateau = min(problem.cap, 0.8 * stable)
     chi, root = noise_weight(dynamics.modes, plateau * problem.steps)
-    remaining, widths = problem.steps - midpoints(lengths), np.diff(chi)
+    remaining = problem.steps - midpoints(lengths)
     base = problem.controls(remaining, lengths)
 
     def guess(log_final_rate: float) -> Controls:
-        rate = np.minimum(plateau, math.exp(log_final_rate) / root)
-        time = np.append(0, np.cumsum(widths * 2 / (rate[1:] + rate[:-1])))
-        return base._replace(lr=np.interp(remaining, time, rate))
+        final = math.exp(log_final_rate)
+        return base._replace(lr=conserving_rates(chi, root, final, plateau, remaining))
 
     scan = math.log(plateau) - np.linspace(0, math.log(problem.steps) + 3, _SCAN_POINTS)
     values = np.log([dynamics.loss(guess(point)) + 1e-300 for point in scan])

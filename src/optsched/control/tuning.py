@@ -12,7 +12,7 @@ from optsched import schedules
 from optsched.control import newton
 from optsched.control.problem import Problem, pose
 from optsched.control.solution import Candidate, Solution, conclude
-from optsched.control.starts import stable_rate
+from optsched.control.stability import stable_rate
 from optsched.errors import InputError
 from optsched.model.dynamics import NEGLIGIBLE
 from optsched.model.model import Model

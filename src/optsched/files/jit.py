@@ -1,9 +1,11 @@
 """Compile numba kernels, and keep them on disk wherever that is possible."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,3 +24,20 @@ def kernel(function: Function) -> Function:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Nowhere is writable, so every process compiles for itself.
         return numba.njit(**_OPTIONS)(function)
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.announced:
+            self.announced = True
+            print("Compiling kernels; they are kept for later runs.", file=sys.stderr)
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def announce_compilation() -> None:
+    """Explain the seconds that a first run takes."""
+    event.register("numba:compile", _Announcer())

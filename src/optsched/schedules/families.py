@@ -11,10 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from optsched.errors import InputError, check_count, check_number
-from optsched.schedules.grid import block_lengths, midpoints
+from optsched.schedules.grid import midpoints, stairs
 from optsched.schedules.schedule import MAX_ROWS, MAX_STEPS, Floats, Schedule
-
-_STAIR_RATIO = 0.002
 
 DECAYS: dict[str, Callable[[Floats], Floats]] = {
     "linear": lambda z: 1 - z,
@@ -92,10 +90,7 @@ def _build(
     span, warmup = _span(steps, warmup), int(warmup)
     check_number("peak", peak, at_least=0)
     check_number("floor", floor, at_least=0, at_most=1)
-    rising, falling = (
-        np.ones(n, dtype=np.int64) if steps <= MAX_ROWS else block_lengths(n, _STAIR_RATIO)
-        for n in (warmup, span)
-    )
+    rising, falling = (stairs(n, fine=steps <= MAX_ROWS) for n in (warmup, span))
     ramp = (midpoints(rising) + 1) / max(warmup, 1)
     rest = floor + (1 - floor) * shape(midpoints(falling), max(span, 1))
     return Schedule(peak * np.concatenate([ramp, rest]), lengths=np.concatenate([rising, falling]))

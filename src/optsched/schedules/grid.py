@@ -8,6 +8,7 @@ from optsched.schedules.schedule import Counts, Floats
 
 # An early step moves the final loss far less than a late one, so early blocks may be longer.
 _START_COARSENING = 4
+_STAIR_RATIO = 0.002
 
 
 @lru_cache(maxsize=64)
@@ -25,6 +26,18 @@ def block_lengths(steps: int, ratio: float) -> Counts:
     return np.array(lengths, dtype=np.int64)
 
 
+def stairs(steps: int, *, fine: bool) -> Counts:
+    """Rows for a smooth curve: one a step if `fine`, or else blocks too short to matter."""
+    return np.ones(steps, dtype=np.int64) if fine else block_lengths(steps, _STAIR_RATIO)
+
+
 def midpoints(lengths: Counts) -> Floats:
     """The mean step index of each block."""
     return np.cumsum(lengths) - (lengths + 1) / 2
+
+
+def landmarks(count: int, about: int = 300) -> Counts:
+    """Indices below `count` that are enough to draw a curve: evenly spread, and dense at the ends."""
+    ends = np.geomspace(1, count, about // 3)
+    picks = np.concatenate([ends - 1, count - ends, np.linspace(0, count - 1, about // 3)])
+    return np.unique(picks.round().astype(np.int64))

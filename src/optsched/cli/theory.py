@@ -1,0 +1,205 @@
+"""`solve`, `evaluate`, `fewest-steps` and `allocate`."""
+
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from optsched.cli import options
+from optsched.cli.options import DEFAULT_BATCH, DEFAULT_NOISE, build_model, count_option
+from optsched.errors import InputError, check_count, require_extra
+
+if TYPE_CHECKING:
+    from optsched.control import Solution
+    from optsched.model import Model
+
+app = typer.Typer()
+
+_BASELINES = ("constant", "cosine", "linear", "wsd")
+
+
+@app.command()
+def solve(
+    steps: Annotated[int, count_option("T, the number of updates; at most 1e9.")],
+    a: options.A = None,
+    b: options.B = None,
+    features: options.Features = None,
+    total_features: options.TotalFeatures = None,
+    noise: options.Noise = DEFAULT_NOISE,
+    batch: options.Batch = DEFAULT_BATCH,
+    spectrum: options.SpectrumFile = None,
+    lr_max: options.LrMax = None,
+    optimize: Annotated[str, typer.Option(help="lr | lr,batch | lr,momentum")] = "lr",
+    samples: Annotated[int | None, count_option("The budget for lr,batch.  [default: m·T]")] = None,
+    batch_max: options.BatchMax = None,
+    solver: Annotated[str, typer.Option(help="native, or ipopt: the paper's method.")] = "native",
+    smooth: Annotated[
+        bool, typer.Option(help="Above a cap of 1/λ₁, --no-smooth gives the true, jagged optimum.")
+    ] = True,
+    out: options.Out = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw it to this .png, .pdf or .svg.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find the schedule with the lowest final loss."""
+    from optsched import control
+
+    model = build_model(a, b, features, total_features, noise, batch, spectrum)
+    _check_outputs([out, plot], spectrum)
+    if plot:
+        require_extra("matplotlib", "plot", "`plot`")
+        from optsched.figures.style import check_picture_name
+
+        check_picture_name(plot)
+    request: dict[str, Any] = {
+        "lr_max": lr_max,
+        "optimize": optimize,
+        "samples": samples,
+        "batch_max": batch_max,
+        "solver": solver,
+        "smooth": smooth,
+    }
+    solution = control.solve(model, steps, **request)
+    even = model if samples is None else replace(model, batch=round(samples / steps))
+    rivals = {name: control.best_of_family(name, even, steps, lr_max=lr_max) for name in _BASELINES}
+    baselines = {
+        name: {
+            "excess_loss": rival.excess_loss,
+            "behind": rival.excess_loss / solution.excess_loss - 1
+            if solution.excess_loss
+            else None,
+            "batch": even.batch,
+            **rival.parameters,
+        }
+        for name, rival in rivals.items()
+    }
+    _finish(solution, model, request, out, as_json, {"baselines": baselines})
+    if plot:
+        from optsched.figures.solution import draw_solution
+        from optsched.model import loss_curve
+
+        drawn = {"optimal": solution, **rivals}
+        runs = {name: (s.schedule, loss_curve(s.schedule, even)) for name, s in drawn.items()}
+        draw_solution(runs, plot)
+
+
+@app.command()
+def evaluate(
+    schedule: Annotated[Path, typer.Argument(help="A CSV with step,lr and maybe batch and beta.")],
+    a: options.A = None,
+    b: options.B = None,
+    features: options.Features = None,
+    total_features: options.TotalFeatures = None,
+    noise: options.Noise = DEFAULT_NOISE,
+    batch: options.Batch = DEFAULT_BATCH,
+    spectrum: options.SpectrumFile = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compute the exact loss of any schedule."""
+    from optsched.model import evaluate as evaluate_schedule
+    from optsched.schedules import read_schedule
+
+    model = build_model(a, b, features, total_features, noise, batch, spectrum)
+    loaded = read_schedule(schedule)
+    result = evaluate_schedule(loaded, model)
+    facts = {"excess_loss": result.excess_loss, "evaluation": result.method}
+    facts |= {"error_estimate": result.error_estimate, "noise_floor": model.noise_floor}
+    _show({"steps": loaded.steps, **facts}, as_json)
+
+
+@app.command()
+def fewest_steps(
+    target_loss: Annotated[float, typer.Option(help="The excess loss to reach.")],
+    a: options.A = None,
+    b: options.B = None,
+    features: options.Features = None,
+    total_features: options.TotalFeatures = None,
+    noise: options.Noise = DEFAULT_NOISE,
+    batch: options.Batch = DEFAULT_BATCH,
+    spectrum: options.SpectrumFile = None,
+    lr_max: options.LrMax = None,
+    samples: Annotated[int | None, count_option("Optimise batches too, on this budget.")] = None,
+    batch_max: options.BatchMax = None,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find the shortest schedule that reaches a loss."""
+    from optsched import control
+
+    model = build_model(a, b, features, total_features, noise, batch, spectrum)
+    _check_outputs([out], spectrum)
+    request: dict[str, Any] = {"lr_max": lr_max, "samples": samples, "batch_max": batch_max}
+    solution = control.fewest_steps(model, target_loss, **request)
+    _finish(solution, model, {"target_loss": target_loss, **request}, out, as_json, {})
+
+
+@app.command()
+def allocate(
+    compute: Annotated[float, typer.Option(help="The budget, batch × features × steps.")],
+    a: options.A,
+    b: options.B,
+    total_features: Annotated[float, count_option("M, the teacher's features.")] = math.inf,
+    noise: options.Noise = DEFAULT_NOISE,
+    batch: options.Batch = DEFAULT_BATCH,
+    lr_max: options.LrMax = None,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find the best model size, horizon and schedule for a compute budget."""
+    from optsched import control
+    from optsched.model.spectrum import MAX_FEATURES
+
+    if total_features != math.inf:
+        check_count("total_features", total_features, at_most=MAX_FEATURES)
+    teacher = build_model(a, b, total_features, None, noise, batch)
+    _check_outputs([out], None)
+    best = control.allocate_compute(teacher, compute, lr_max=lr_max)
+    student = build_model(a, b, best.features, total_features, noise, batch)
+    extra = {"features": best.features, "loss": best.loss}
+    _finish(best.solution, student, {"compute": compute, "lr_max": lr_max}, out, as_json, extra)
+
+
+def _check_outputs(paths: list[Path | None], source: Path | None) -> None:
+    from optsched.files.results import check_writable
+
+    taken = {source.resolve()} if source else set()
+    for path in filter(None, paths):
+        check_writable(path)
+        if path.resolve() in taken:
+            raise InputError(f"{path} is named twice, and would be overwritten.")
+        taken.add(path.resolve())
+
+
+def _finish(
+    solution: "Solution",
+    model: "Model",
+    request: dict[str, Any],
+    out: Path | None,
+    as_json: bool,
+    extra: dict[str, Any],
+) -> None:
+    from optsched.asymptotics import phase
+    from optsched.model import PowerLaw
+    from optsched.model.model import describe
+    from optsched.schedules import write_schedule
+
+    spectrum, schedule = model.spectrum, solution.schedule
+    facts = {
+        "phase": phase(spectrum.a, spectrum.b) if isinstance(spectrum, PowerLaw) else None,
+        "steps": schedule.steps,
+        "peak_lr": float(schedule.lr.max()),
+        **{k: v for k, v in vars(solution).items() if k not in ("schedule", "parameters")},
+        "noise_floor": model.noise_floor,
+        **extra,
+    }
+    if out:
+        write_schedule(schedule, out, {**describe(model), **request, "result": facts})
+    _show(facts, as_json)
+
+
+def _show(facts: dict[str, Any], as_json: bool) -> None:
+    from optsched.cli.summary import summarize
+
+    print(json.dumps(facts, allow_nan=False) if as_json else summarize(facts))
