@@ -155,3 +155,18 @@ experiments:
     tokenizer:
       url: https://huggingface.co/openai-community/gpt2/resolve/main/tokenizer.json
       checksum: sha256:8414cab924d8b9b33013f0d221c5862f365ee9be39c5c2bfae8a5a9e970478a6
+
+# `snakemake closed_loop`: plan a long run from short ones, with the laptop models above.
+closed_loop:
+  factor: 4  # the long runs' steps, over the short runs'
+  evaluations: 25  # held-out losses in a short run
+  seeds: [1, 2, 3]  # of the runs that are compared
+  tuning_seed: 0  # of the short runs, and of the runs that tune linear and cosine decay
+  tuning_runs: 5  # at most, for each; the search stops once the best peak has worse on both sides
+  tuning_ratio: 1.6  # between the peaks tried
+  resnet:
+    steps: 400
+    rates: [0.04, 0.08, 0.16]  # a WSD run at each, and a linear decay from the middle one
+  lm:
+    steps: 400
+    rates: [0.002, 0.004, 0.008]

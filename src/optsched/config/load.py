@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import ValidationError
 
+from optsched.config.closed_loop import ClosedLoop
 from optsched.config.experiments import Cluster, Experiments
 from optsched.config.section import Section
 from optsched.errors import InputError
@@ -23,6 +24,7 @@ class Config(Section):
     tokenizer_file: str | None
     cluster: Cluster
     experiments: Experiments
+    closed_loop: ClosedLoop
 
 
 def load_config(raw: Mapping[str, Any]) -> Config:

@@ -3,10 +3,10 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator
+from array import array
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,45 +19,71 @@ _DELIMITERS = ",;\t| "
 _HEADER_WITHIN_LINES = 100
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ",."}
 _SPACE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ \u00a0\u202f'’]\d{3})+([.,]\d*)?")
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+_CHUNK = 2**20
 _DECIMAL = re.compile(r"[+-]?[\d.,]*([.,])\d+([eE][+-]?\d+)?")
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells as text. `names` are trimmed and lower-cased; `lines` number the rows from 1."""
+    """`names` are trimmed and lower-cased; `lines` number the rows from 1.
+
+    A column of `cells` is text, or floats already where the whole file is plain numbers.
+    """
 
     path: str
     names: list[str]
-    cells: list[list[str]]
-    lines: list[int]
+    cells: Sequence[list[str] | NDArray[np.float64]]
+    lines: Sequence[int]
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {problem}.")
 
     def numbers(self, name: str, *, gaps: bool = False) -> NDArray[np.float64]:
         """A column as floats. With `gaps`, empty cells are NaN, and NaN and inf are let through."""
-        if self.names.count(name) > 1:
-            raise InputError(f"{self.path} has more than one column named {name!r}.")
-        column = self.cells[self.names.index(name)]
+        column = self._column(name)
+        if isinstance(column, np.ndarray):
+            return column.copy()
+        if gaps:
+            column = ["" if cell.lower() in _MISSING else cell for cell in column]
         try:
             if self._decimal_marks == {","} or any("_" in cell for cell in column):
                 raise ValueError
-            values = np.array([float(cell or "nan") for cell in column])
+            values = np.fromiter((float(cell or "nan") for cell in column), float, len(column))
         except ValueError:
-            values = np.array([self._parse(cell, name, row) for row, cell in enumerate(column)])
+            parsed = (self._parse(cell, name, row) for row, cell in enumerate(column))
+            values = np.fromiter(parsed, float, len(column))
         if not gaps and not np.isfinite(values).all():
             row = int(np.argmin(np.isfinite(values)))
             found = f"is {column[row]!r}, not a finite number" if column[row] else "is empty"
             raise self.error(row, f"{name} {found}")
         return values
 
+    def texts(self, name: str) -> list[str]:
+        column = self._column(name)
+        return column if isinstance(column, list) else [f"{value:.15g}" for value in column]
+
+    def filled(self, name: str) -> NDArray[np.bool_]:
+        """Which cells hold something. A written NaN does; an empty cell or N/A does not."""
+        column = self._column(name)
+        if isinstance(column, np.ndarray):
+            return np.ones(len(column), dtype=bool)
+        return np.array([cell.lower() not in _MISSING for cell in column])
+
+    def _column(self, name: str) -> list[str] | NDArray[np.float64]:
+        if self.names.count(name) > 1:
+            raise InputError(f"{self.path} has more than one column named {name!r}.")
+        return self.cells[self.names.index(name)]
+
     @cached_property
     def _decimal_marks(self) -> set[str]:
         """The marks that some cell proves to be decimal: 0,5 does, and 1,500 does not."""
-        if not any("," in cell for column in self.cells for cell in column):
-            dotted = (cell for column in self.cells for cell in column if "." in cell)
-            return {"."} if any(_proven_mark(cell) for cell in dotted) else set()
-        return {_proven_mark(cell) for column in self.cells for cell in column} - {""}
+        columns = [column for column in self.cells if isinstance(column, list)]
+        return {
+            mark
+            for mark in ",."
+            if any(mark in cell and _proven_mark(cell) == mark for col in columns for cell in col)
+        }
 
     def _parse(self, cell: str, name: str, row: int) -> float:
         text = cell.replace("\u2212", "-")
@@ -90,13 +116,24 @@ def read_table(path: PathLike, is_header: Callable[[list[str]], bool], expected:
 
     `expected` describes that row for the error message, such as "the columns step and lr".
     """
-    text = read_text(path)
-    if not text.strip():
+    return parse_table(str(path), read_text(path), is_header, expected)
+
+
+def parse_table(
+    path: str, text: str, is_header: Callable[[list[str]], bool], expected: str
+) -> Table:
+    """`read_table` for text that has been read already."""
+    if not text or text.isspace():
         raise InputError(f"{path} is empty.")
-    skip, delimiter, names = _find_header(str(path), text, is_header, expected)
+    skip, delimiter, names = _find_header(path, text, is_header, expected)
+    start = 0
+    for _ in range(skip):
+        start = text.find("\n", start) + 1 or len(text)
+    if (plain := _plain_numbers(text, start, delimiter, len(names))) is not None:
+        return Table(path, names, list(plain.T), range(skip + 1, skip + 1 + len(plain)))
     cells: list[list[str]] = [[] for _ in names]
-    lines = []
-    for line, row in _rows(str(path), text, skip, delimiter):
+    lines = array("q")
+    for line, row in _rows(path, text, start, skip, delimiter):
         if len(row) < len(names) or any(row[len(names) :]):
             raise InputError(
                 f"{path}, line {line}: the row has {len(row)} cells, "
@@ -109,7 +146,22 @@ def read_table(path: PathLike, is_header: Callable[[list[str]], bool], expected:
             column.append(cell)
     if not lines:
         raise InputError(f"{path} has a header but no rows.")
-    return Table(str(path), names, cells, lines)
+    return Table(path, names, cells, lines)
+
+
+def _plain_numbers(text: str, start: int, delimiter: str, width: int) -> NDArray[np.float64] | None:
+    """The rows at C speed, or None if anything in them needs a closer look."""
+    body = text[start:].encode().rstrip(b"\n")
+    if delimiter != "," and b"." not in body and re.search(rb"(?<![\d,])0,\d", body):
+        body = body.replace(b",", b".")
+    if not body or body.translate(None, b"0123456789eE+-.\n" + delimiter.encode()):
+        return None
+    try:
+        values = np.loadtxt(io.BytesIO(body), delimiter=delimiter, ndmin=2)
+    except ValueError:
+        return None
+    whole = values.shape == (body.count(b"\n") + 1, width) and np.isfinite(values).all()
+    return values if whole else None
 
 
 def _proven_mark(cell: str) -> str:
@@ -140,9 +192,18 @@ def _find_header(
     raise InputError(f"{path} has no header with {expected}; it starts with {first[:60]!r}.")
 
 
-def _rows(path: str, text: str, skip: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    body = islice(io.StringIO(text), skip, None)
-    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
+def _lines(text: str, start: int) -> Iterator[str]:
+    """StringIO takes four bytes a character, so it gets a chunk at a time."""
+    while start < len(text):
+        stop = text.find("\n", start + _CHUNK) + 1 or len(text)
+        yield from io.StringIO(text[start:stop])
+        start = stop
+
+
+def _rows(
+    path: str, text: str, start: int, skip: int, delimiter: str
+) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(_lines(text, start), delimiter=delimiter, skipinitialspace=True)
     try:
         for raw in reader:
             row = [cell.strip() for cell in raw]

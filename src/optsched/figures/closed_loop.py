@@ -1,0 +1,40 @@
+"""The closed loop: the schedules that were compared, and their forecast and measured losses."""
+
+from textwrap import fill
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from optsched.figures.style import COLORS, panels
+
+_MODELS = {"resnet": "ResNet", "lm": "OLMo"}
+_LABELS = {"optimal": "recommended", "linear": "tuned linear", "cosine": "tuned cosine"}
+
+
+def draw(points: pd.DataFrame) -> Figure:
+    figure, axes = panels(points["model"].nunique(), 2, width=3.4)
+    for (rates, finals), (model, rows) in zip(
+        axes, points.groupby("model", sort=False), strict=True
+    ):
+        for place, name in enumerate(_LABELS):
+            own, color = rows[rows["schedule"] == name], COLORS[name]
+            lr, forecast, seeds = (own[own["kind"] == kind] for kind in ("lr", "forecast", "seed"))
+            rates.plot(lr["x"], lr["value"], color=color, label=_LABELS[name])
+            spread = [forecast["value"] - forecast["low"], forecast["high"] - forecast["value"]]
+            finals.errorbar(
+                place - 0.15,
+                forecast["value"],
+                spread,
+                fmt="s",
+                mfc="white",
+                color=color,
+                capsize=2,
+            )
+            finals.plot(place + np.linspace(0.05, 0.25, len(seeds)), seeds["value"], "o", c=color)
+        title = fill(f"{_MODELS[model]} on {rows['data'].iloc[0]}", 48)
+        rates.set(title=title, xlabel="step", ylabel="learning rate")
+        rates.legend()
+        finals.set(title="□ forecast, 90% interval   ● each seed", ylabel="final held-out loss")
+        finals.set_xticks(range(len(_LABELS)), list(_LABELS.values()))
+    return figure

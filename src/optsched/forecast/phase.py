@@ -1,0 +1,79 @@
+"""Easy, hard or undetermined; and the further run that would do most to settle it."""
+
+import numpy as np
+
+from optsched.forecast.dynamics import Parameters, cut_into_blocks
+from optsched.forecast.estimation import Estimate
+from optsched.forecast.observations import point_weights
+from optsched.forecast.result import Phase, Z
+from optsched.forecast.uncertainty import sensitivities
+from optsched.schedules import Schedule, constant, linear
+from optsched.schedules.schedule import MAX_ROWS, Floats
+
+# Stricter than the intervals: the errors are linearised, and a wrong phase is worse than none.
+_DEVIATIONS_TO_DECIDE = 3.0
+_FULL_FORM_DOUBT = 0.1
+
+
+def judge_phase(estimate: Estimate, warmup: int) -> Phase:
+    parameters = Parameters(*estimate.vector)
+    a, b = float(parameters.a), float(parameters.b)
+    a_errors, b_errors = estimate.directions[:, 2], estimate.directions[:, 3]
+    margin, errors = a / b - 1, a_errors / b - a * b_errors / b**2
+    # Forms of the optimizer's part that forecast equally well disagree about the margin.
+    doubt = _FULL_FORM_DOUBT if parameters.norm_growth > 0 else 0.0
+    errors = np.append(errors, doubt)
+    decided = abs(margin) > _DEVIATIONS_TO_DECIDE * np.linalg.norm(errors)
+    return Phase(
+        ("easy" if margin > 0 else "hard") if decided else "undetermined",
+        margin,
+        _interval(margin, errors, -1.0),
+        _interval(a, a_errors, 1.0),
+        _interval(b, b_errors, 1.0),
+        None if decided else _next_run(estimate, warmup, margin, errors),
+    )
+
+
+def _interval(value: float, errors: Floats, lowest: float) -> tuple[float, float]:
+    width = Z * float(np.linalg.norm(errors))
+    return max(value - width, lowest), value + width
+
+
+def _next_run(estimate: Estimate, warmup: int, margin: float, errors: Floats) -> str:
+    """Score candidate runs by the error in the margin that would remain after fitting them."""
+    runs = estimate.runs
+    longest = max(run.log.schedule.steps for run in runs)
+    peak = max(float(run.log.schedule.lr.max()) for run in runs)
+    points = max(len(run.steps) for run in runs)
+
+    def remaining(schedule: Schedule) -> float:
+        steps = np.linspace(min(longest, schedule.steps) / 10, schedule.steps, points + 1)[1:]
+        marks = np.ceil(steps).astype(np.int64)
+        news = sensitivities(estimate.vector, estimate.directions, cut_into_blocks(schedule, marks))
+        news *= point_weights(marks, schedule.steps) / estimate.point_error
+        news = np.vstack([news, np.zeros(points)])  # No run removes the doubt about the form.
+        return float(np.sqrt(errors @ np.linalg.solve(np.eye(len(errors)) + news @ news.T, errors)))
+
+    for factor in (1, 2, 4):
+        candidates = _candidates(min(factor * longest, MAX_ROWS), peak, warmup)
+        error, description = min((remaining(run), text) for text, run in candidates.items())
+        if enough := abs(margin) > _DEVIATIONS_TO_DECIDE * error:
+            break
+    outlook = "That settles the phase if the margin holds" if enough else "That may not be enough"
+    return (
+        f"The most telling further run is {description}. It would narrow the margin's interval "
+        f"from ±{Z * np.linalg.norm(errors):.2g} to about ±{Z * error:.2g}. {outlook}."
+    )
+
+
+def _candidates(steps: int, peak: float, warmup: int) -> dict[str, Schedule]:
+    candidates = {}
+    warmup, drop = min(warmup, steps // 4), steps // 3
+    for rate in (peak, peak / 4):
+        steady = constant(steps, rate, warmup=warmup)
+        dropped = Schedule(steady.lr * np.where(steady.starts < drop, 1, 0.1))
+        start = f"{steps:,} steps at a rate of {rate:.3g}"
+        candidates[f"{start}, held constant"] = steady
+        candidates[f"{start}, cut to a tenth at step {drop:,}"] = dropped
+        candidates[f"{start}, decayed linearly to 0"] = linear(steps, rate, warmup=warmup)
+    return candidates

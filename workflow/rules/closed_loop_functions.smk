@@ -1,0 +1,36 @@
+import json
+from dataclasses import asdict, replace
+
+LOOP = settings.closed_loop
+LOOP_FOLDER = "results/closed_loop/{model}"
+
+
+def loop_inputs(wildcards):
+    if SCALE != "laptop":
+        raise WorkflowError("The closed loop runs at laptop scale; add --config scale=laptop.")
+    return ancient(training_inputs(wildcards.model))
+
+
+def loop_command(model, **task):
+    experiment = EXPERIMENTS[model]
+    bench = {
+        "recipe": experiment.recipe(0).describe(),
+        "machine": asdict(replace(experiment.machine, gpus=min(experiment.machine.gpus, 1))),
+        "data": experiment.data.folder,
+        "folder": LOOP_FOLDER.format(model=model) + "/runs",
+        "warmup": experiment.sweep.warmup,
+    }
+    script = Path(workflow.basedir, "workflow/scripts/train_closed_loop.py")
+    return [TRAINING_PYTHON, commands.LAUNCHER, str(script), json.dumps(bench | task)]
+
+
+def short_runs_command(wildcards, output):
+    trial = getattr(LOOP, wildcards.model).model_dump()
+    how = {"seed": LOOP.tuning_seed, "evaluations": LOOP.evaluations}
+    return loop_command(wildcards.model, stage="short", out=output[0], **trial, **how)
+
+
+def long_runs_command(wildcards, input, output):
+    how = LOOP.model_dump(include={"seeds", "tuning_seed", "tuning_runs", "tuning_ratio"})
+    files = {"out": output[0], "recommended": input.schedule}
+    return loop_command(wildcards.model, stage="long", **files, **how)
