@@ -2,6 +2,7 @@
 # `cluster:` in ../config.yaml, not here. See docs/cluster.md.
 executor: slurm
 jobs: 50  # in the queue at once
+local-cores: 4  # for downloads and figures, on the login node
 
 default-resources:
   slurm_profile: 1  # tells the workflow to default to `everything`, at paper scale

@@ -38,6 +38,13 @@ rule download:
         "../scripts/download.py"
 
 
+rule fetch:
+    """All that the experiments need a network for."""
+    input:
+        TRAINING_READY,
+        [download_markers(model) for model in MODELS],
+
+
 rule prepare_images:
     """Convert the images into arrays that can be memory-mapped."""
     input:

@@ -24,11 +24,16 @@ for figure, tables in {
             **tables,
         output:
             pdf=f"results/figures/{figure}.pdf",
-            csv=f"results/figures/{figure}.csv",
+            csv=report(
+                f"results/figures/{figure}.csv",
+                category="Plotted numbers",
+                labels={"name": figure, "file": "numbers"},
+            ),
             png=report(
                 f"results/figures/{figure}.png",
                 caption=f"../report/{figure}.rst",
                 category="Experiments",
+                labels={"name": figure, "file": "figure"},
             ),
         log:
             f"results/logs/{figure}.log",

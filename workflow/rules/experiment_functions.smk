@@ -27,6 +27,11 @@ try:
 except InputError as error:
     raise WorkflowError(str(error)) from None
 
+# A download that was deleted to save space is fetched again if it is ever needed.
+for downloaded in DOWNLOADS:
+    if Path(f"{downloaded}.verified").exists() and not Path(downloaded).exists():
+        Path(f"{downloaded}.verified").unlink(missing_ok=True)
+
 
 def download_markers(model):
     return [f"{item.path}.verified" for item in EXPERIMENTS[model].data.downloads]

@@ -13,7 +13,7 @@ from optsched.training.sweep import Experiment
 
 _START_MINUTES = 10
 _TIME_MARGIN = 1.5
-_PROCESS_MEGABYTES = 3000
+_PROCESS_MEGABYTES = 5000
 _LOG_BYTES_PER_STEP = 75
 _TOKENS_PER_CPU_MINUTE = 10**7
 

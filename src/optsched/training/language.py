@@ -83,6 +83,10 @@ class _RecordingTrainer(Trainer):
     losses: list[float]
     max_epochs = 1
 
+    def system_metrics(self) -> dict[str, float]:
+        """OLMo's would touch a GPU that is present, even in a run on the CPU."""
+        return {}
+
     def train_batch(self, batch: dict[str, Any]) -> Any:
         loss, auxiliary = super().train_batch(batch)
         total = loss.clone()

@@ -5,6 +5,7 @@ the one package from where it lies, and puts nothing on the import path.
 """
 
 import runpy
+import shlex
 import sys
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
@@ -16,10 +17,16 @@ if __name__ == "__main__":
     assert spec is not None and spec.loader is not None
     sys.modules["optsched"] = module_from_spec(spec)
     spec.loader.exec_module(sys.modules["optsched"])
-    if sys.argv[1].endswith(".py"):
-        del sys.argv[0]
-        runpy.run_path(sys.argv[0], run_name="__main__")
-    else:
-        from optsched.training.tasks import main
+    try:
+        if sys.argv[1].endswith(".py"):
+            del sys.argv[0]
+            runpy.run_path(sys.argv[0], run_name="__main__")
+        else:
+            from optsched.training.tasks import main
 
-        main(*sys.argv[1:])
+            main(*sys.argv[1:])
+    except ModuleNotFoundError as error:
+        sys.exit(
+            f"Error: {sys.executable} has no {error.name}; install the missing packages with: "
+            f"{shlex.quote(sys.executable)} -m pip install -r envs/training.txt"
+        )

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from optsched import __version__
 from optsched.files.results import PathLike, provenance, read_json
 from optsched.schedules import Schedule
 from optsched.training.checkpoint import State, load_checkpoint
@@ -148,7 +149,8 @@ def _record(
         held_out_loss=loss,
         last_attempt={"steps": trained, "seconds": seconds},
     )
-    result["versions"] |= {name: metadata.version(name) for name in ("torch", "ai2-olmo")}
+    libraries = ["torch"] if isinstance(store.recipe, ResNetRecipe) else ["torch", "ai2-olmo"]
+    result["versions"] |= {"optsched": __version__} | {n: metadata.version(n) for n in libraries}
     store.finish(result)
     store.note(f"Diverged at step {history.steps - 1}." if loss is None else "Finished.")
 

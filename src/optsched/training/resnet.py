@@ -100,9 +100,12 @@ class ResNetLearner:
             start = end
         return losses
 
-    def _step(self, step: int, images: Tensor, labels: Tensor) -> Tensor:
+    def gradients(self, images: Tensor, labels: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
         loss = cross_entropy(self.model(images), labels)
-        direction = torch.autograd.grad(loss, self.weights)
+        return loss.detach(), torch.autograd.grad(loss, self.weights)
+
+    def _step(self, step: int, images: Tensor, labels: Tensor) -> Tensor:
+        loss, direction = self.gradients(images, labels)
         if self.betas:
             # torch's own momentum would skip the dampening on its first step.
             torch._foreach_lerp_(self.velocity, direction, self.betas[step])
@@ -111,7 +114,7 @@ class ResNetLearner:
             weight.grad = gradient
         self.optimizer.param_groups[0]["lr"] = self.rates[step]
         self.optimizer.step()
-        return loss.detach()
+        return loss
 
     def fetch(self, split: str, indices: Counts) -> tuple[Tensor, Tensor]:
         pixels, labels = (

@@ -70,12 +70,5 @@ def main(name: str, arguments: str) -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
-    except ModuleNotFoundError as error:
-        print(
-            f"Error: {sys.executable} has no {error.name}; install envs/training.txt there, or "
-            "set training_python to null.",
-            file=sys.stderr,
-        )
-        sys.exit(2)
     if (dist := sys.modules.get("torch.distributed")) and dist.is_initialized():
         dist.destroy_process_group()

@@ -1,0 +1,81 @@
+"""The share of a ResNet step that is spent outside the model, and its parameterisation.
+
+    PYTHONPATH=src .venv-training/bin/python benchmarks/resnet_step.py
+
+The model's time is its forward and backward pass; gathering and normalising images, the
+optimizer and the bookkeeping are outside. Both are timed in the same run of the real loop.
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from optsched import schedules
+from optsched.training.images import prepare_images
+from optsched.training.recipe import Machine, ResNetRecipe
+from optsched.training.resnet import ResNetLearner
+
+TARGET = 0.05
+STEPS = 128
+
+
+def random_images(folder: Path, side: int) -> Path:
+    rng, part = np.random.default_rng(0), folder / "part0.npz"
+    np.savez(part, X=rng.integers(256, size=(8192, 32, 32, 3), dtype="u1"), Y=np.arange(8192) % 10)
+    prepare_images(str(folder / f"{side}"), "cifar5m", [str(part)], [str(part)], side, 64, 8192)
+    return folder / f"{side}"
+
+
+def build(data: Path, width: int, rate: float, seed: int = 0) -> ResNetLearner:
+    recipe = ResNetRecipe("random", width, 5, 32, seed, 65536, 1000)
+    return ResNetLearner(recipe, schedules.constant(2 * STEPS, rate), data, Machine())
+
+
+def share_outside(learner: ResNetLearner) -> tuple[float, float]:
+    """The share, and the milliseconds of a step."""
+    inside, gradients = 0.0, learner.gradients
+
+    def timed(*batch: torch.Tensor) -> object:
+        nonlocal inside
+        began = time.process_time()
+        result = gradients(*batch)
+        inside += time.process_time() - began
+        return result
+
+    learner.advance(0, 4)
+    learner.gradients = timed
+    began = time.process_time()
+    learner.advance(4, 4 + STEPS)
+    total = time.process_time() - began
+    return 1 - inside / total, 1e3 * total / STEPS
+
+
+def feature_update(learner: ResNetLearner) -> float:
+    """The root mean square change of the last block's output, over five steps."""
+    images, _ = learner.fetch("held_out", np.arange(32))
+    before = learner.model.features(images).detach()
+    learner.advance(0, 5)
+    return (learner.model.features(images) - before).square().mean().sqrt().item()
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        data = {side: random_images(Path(scratch), side) for side in (8, 16, 32)}
+        shares = []
+        for side, width in [(16, 8), (32, 8), (32, 32)]:
+            share, milliseconds = share_outside(build(data[side], width, 0.01))
+            shares.append(share)
+            print(f"{side}x{side}, width {width}: {share:.1%} of {milliseconds:.0f} ms is outside")
+        for width in (8, 16, 32, 64, 128):
+            sizes = [feature_update(build(data[8], width, 0.003, seed)) for seed in range(8)]
+            error = np.std(sizes, ddof=1) / len(sizes) ** 0.5
+            print(f"width {width}: features move by {np.mean(sizes):.3f} ± {error:.3f}")
+    sys.exit(f"Missed the target of {TARGET:.0%}." if max(shares) >= TARGET else 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,110 @@
+"""Best rates, fits, claims and figures, on losses whose optima are known."""
+
+import math
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from optsched.claims.experiments import judge, not_run
+from optsched.config.experiments import Tolerances
+from optsched.figures import experiments as figures
+from optsched.training.optima import best_rates, scaling_laws
+
+SERIES = [
+    ("resnet", "constant", 0.0, "constant"),
+    ("resnet", "polynomial", 1.0, "annealed"),
+    ("resnet", "wsd", 0.6, "wsd"),
+    ("lm", "constant", 0.0, "constant"),
+    ("lm", "cosine", 0.0, "annealed"),
+]
+
+
+def made_points(constant=0.5, annealed=0.0, wsd_gain=0.05, rates=None, seeds=2, paper=True):
+    """The loss is a parabola in log rate, about 0.1·(T/100)^−exponent."""
+    rows = []
+    rates = np.geomspace(0.002, 1, 16) if rates is None else rates
+    for (model, schedule, shape, part), steps, rate, seed in product(
+        SERIES, [100, 400, 1600, 6400], rates, range(seeds)
+    ):
+        exponent = annealed if schedule in ("polynomial", "wsd") else constant
+        loss = steps**-0.2 * (1 + math.log(rate / 0.1 * (steps / 100) ** exponent) ** 2 / 20)
+        loss *= (1 - wsd_gain * (1 + seed / 10)) if schedule == "wsd" else 1
+        setup = {"model": model, "scale": "paper" if paper else "laptop", "data": "made $up$"}
+        setup |= {"paper_setup": paper, "width": 8, "schedule": schedule, "shape": shape}
+        rows.append(
+            setup | {"steps": steps, "rate": rate, "seed": seed, "loss": loss, "part": part}
+        )
+    return pd.DataFrame(rows)
+
+
+def verdicts(points):
+    best = best_rates(points)
+    claims = judge(points, best, scaling_laws(best), Tolerances(rate_exponent=0.1, loss_gain=0))
+    return {claim.id: claim.verdict for claim in claims}
+
+
+def test_fits_recover_known_exponents_between_grid_points():
+    fits = scaling_laws(best_rates(made_points())).set_index(["model", "schedule", "quantity"])
+    assert fits.loc[("lm", "cosine", "best_rate"), "exponent"] == pytest.approx(0.5)
+    assert fits.loc[("resnet", "polynomial", "best_rate"), "prefactor"] == pytest.approx(0.1)
+    assert fits.loc[("lm", "cosine", "best_loss"), "exponent"] == pytest.approx(0.2, abs=0.002)
+
+
+def test_a_coarse_grid_and_disagreeing_seeds_widen_the_uncertainty():
+    def uncertainty(points):
+        return scaling_laws(best_rates(points))["uncertainty"].iloc[0]
+
+    fine = made_points()
+    disagreeing = pd.concat([made_points(0.3, seeds=1), made_points(0.7, seeds=1).assign(seed=1)])
+    assert 0 < uncertainty(fine) < 0.7 * uncertainty(disagreeing)
+    assert uncertainty(fine) < 0.7 * uncertainty(made_points(rates=np.geomspace(0.002, 1, 6)))
+
+
+def test_verdicts_follow_the_numbers():
+    assert verdicts(made_points()) == {claim.id: "holds" for claim in not_run()}
+    assert set(verdicts(made_points(0.0, 0.5, -0.05)).values()) == {"fails"}
+    assert verdicts(made_points(seeds=1))["resnet_wsd"] == "inconclusive"
+
+
+def test_a_best_rate_on_the_edge_makes_its_claim_inconclusive():
+    found = verdicts(made_points(rates=np.geomspace(0.02, 1, 11)))
+    assert (found["resnet_constant"], found["resnet_annealed"]) == ("inconclusive", "holds")
+
+
+def test_a_rate_at_which_one_seed_diverged_is_not_the_best():
+    points = made_points(rates=[0.01, 0.03, 0.1])
+    points.loc[(points["rate"] == 0.1) & (points["seed"] == 1), "loss"] = math.nan
+    best = best_rates(points).query("schedule == 'polynomial'")
+    assert best["best_rate"].tolist() == pytest.approx([0.03] * 4) and not best["on_edge"].any()
+
+
+def test_a_laptop_run_leaves_the_papers_rows_alone():
+    assert set(verdicts(made_points(paper=False))) == {f"{c.id}_laptop" for c in not_run()}
+
+
+@pytest.mark.parametrize("diverges_above", [0.5, 0])
+def test_figures_mark_diverged_runs_and_name_their_data(diverges_above, tmp_path):
+    points = made_points(rates=[0.01, 0.1, 0.3, 1.0], paper=False)
+    points.loc[points["rate"] > diverges_above, "loss"] = math.nan
+    best = best_rates(points).merge(points[["schedule", "part"]].drop_duplicates())
+    curves = points.assign(step=points["steps"])
+    theory = pd.DataFrame({"features": 9, "steps": 9, "lr": [0.1, 1], "excess_loss": [1.0, 2.0]})
+    of_resnet = [
+        t.query("model == 'resnet' and part != 'constant'") for t in (points, best, curves)
+    ]
+    drawn = [
+        figures.fig1(points, best, theory),
+        figures.fig4(points, best, curves),
+        figures.fig9(*of_resnet),
+        figures.experiment_fits(best, scaling_laws(best)),
+    ]
+    for figure, _ in drawn:
+        figure.savefig(tmp_path / "figure.png", dpi=30)
+        assert "Laptop scale, a stand-in" in figure.get_suptitle()
+        assert "ResNet on made $up$" in figure.get_suptitle()
+    crosses = [line.get_xdata() for line in drawn[1][0].axes[1].lines if line.get_marker() == "x"]
+    lost = [rate for rate in (0.01, 0.1, 0.3, 1.0) if rate > diverges_above]
+    assert [list(rates) for rates in crosses] == [lost] * 4
+    assert (set(verdicts(points).values()) == {"inconclusive"}) == (diverges_above == 0)
