@@ -6,4 +6,18 @@ min_version("9.0")
 configfile: "config.yaml"
 
 
+report: "workflow/report/workflow.rst"
+
+
 include: "workflow/rules/common.smk"
+include: "workflow/rules/theory.smk"
+include: "workflow/rules/experiments.smk"
+include: "workflow/rules/tables.smk"
+include: "workflow/rules/closed_loop.smk"
+
+
+# Snakemake takes no default target from an included file by itself.
+workflow.default_target = "theory"
+
+
+include: "workflow/rules/cluster.smk"

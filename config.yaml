@@ -1,5 +1,135 @@
 # Every parameter of every figure. An unknown key or a bad value stops Snakemake before any job.
 
+# ---- Theory (docs/figures.md, docs/configuration.md) ----
+# {first, last, count} is a range, evenly spaced in its logarithm. `features` may be inf.
+# Each entry is self-contained, so that editing it reruns that entry alone.
+theory:
+  fig1c:
+    a: 2.3
+    b: 1.75
+    features: 2000
+    smaller_features: [125, 500]
+    noise: 0.5
+    batch: 8
+    horizons: {first: 128, last: 8192, count: 7}
+    rates: {first: 0.003, last: 1.3, count: 36}
+  fig2:
+    easy: {a: 3.5, b: 2}
+    hard: {a: 3.5, b: 5}
+    features: 500
+    noise: 0.5
+    batch: 5
+    lr_max: 1
+    horizons: {first: 100, last: 100000, count: 7}
+  fig3:  # targets are scaled to unit power
+    easy: {a: 2.3, b: 1.5, features: 2000, noise: 0.5, batch: 4}
+    hard: {a: 1.3, b: 2.8, features: 1500, noise: 0.7, batch: 4}
+    lr_max: 1
+    free_lr_max: 10000
+    horizons: {first: 32, last: 1024, count: 6}
+    scan_a: [1.5, 2.1, 2.8, 3.5, 4.5]  # in place of the hard case's a
+  fig5:
+    easy: {a: 3.5, b: 2}
+    hard: {a: 3.5, b: 5}
+    features: 1000
+    noise: 0.5
+    batch: 5
+    lr_max: 1
+    steps: 3162
+  fig6:
+    a: 3.5
+    b: 5
+    features: 500
+    noise: 0.5
+    batch: 5
+    lr_max: 1
+    level: 0.15  # t_s is where the rate first falls to this
+    horizons: {first: 100, last: 100000, count: 13}
+    long_horizons: {first: 100, last: 1e9, count: 22}  # at N = inf
+    fit_from: 1e6
+  fig7:  # the teacher has infinitely many features
+    easy: {a: 2, b: 1.5}
+    hard: {a: 1.5, b: 2}
+    noise: 0.5
+    batch: 5
+    features: [8, 32, 128, 512, 2048]
+    horizons: {first: 10, last: 1e7, count: 13}
+    compute: {first: 1e3, last: 1e13, count: 11}
+    fit_from: 1e10
+  fig8:
+    a: 3.5
+    b: 2
+    features: 1000
+    noise: 0.5
+    batch: 5
+    lr_max: 1
+    budgets: {first: 1000, last: 1e7, count: 9}
+    samples: 100000  # the budget whose runs are drawn
+  exponents:
+    easy: {a: 3.5, b: 2}
+    hard: {a: 3.5, b: 5}
+    features: inf
+    noise: 0.5
+    batch: 5
+    lr_max: 1
+    horizons: {first: 100, last: 1e9, count: 15}
+    fit_from: 1e6
+  scaling_form:
+    easy: {a: 3.5, b: 2}
+    hard: {a: 3.5, b: 5}
+    features: inf
+    noise: 0.5
+    batch: 5
+    horizons: {first: 1e6, last: 1e9, count: 4}
+    xi: [0, 0.15, 0.3, 0.6, 0.75]  # each phase adds its predicted best
+    delta: [0, 0.25, 0.5, 1, 2, 3, 5, 9]
+  phase_map:
+    a: [1.25, 1.5, 2, 2.5, 3.5, 5]
+    b: [1.25, 1.5, 2, 2.5, 3.5, 5]
+    features: inf
+    noise: 0.5
+    batch: 5
+    horizons: {first: 1e7, last: 1e9, count: 3}  # for the exponent
+    steps: 100000  # for the comparison of schedules
+  sampled:  # the recursions against real runs
+    a: 2
+    b: 1.5
+    features: 10
+    noise: 0.5
+    batch: 4
+    steps: 40
+    peak: 0.5
+    beta: 0.3
+    runs: 50000
+    seed: 0
+  degenerate:  # rate schedules with their matched batches
+    a: 3.5
+    b: 2
+    features: 1000
+    noise: 0.5
+    batch: 5
+    samples: 1e7
+    steps: 50000
+  momentum_limit:  # not in the default target
+    pairs:
+      - {a: 1.3, b: 2.8}
+      - {a: 1.2, b: 1.6}
+      - {a: 1.5, b: 2}
+      - {a: 2, b: 2.8}
+      - {a: 1.5, b: 4}
+      - {a: 2.5, b: 4}
+      - {a: 3.5, b: 5}
+    features: inf
+    noise: 0.7
+    batch: 4
+    lr_max: 1
+    free_lr_max: 1e12
+    horizons: {first: 100, last: 1e6, count: 5}
+  tolerances:  # of the claims
+    standard_errors: 4
+    exponent: 0.01
+    relative: 0.05
+
 # ---- Deep-learning experiments (docs/experiments.md) ----
 
 scale: auto  # laptop or paper; auto is paper under `--profile slurm`, and laptop otherwise

@@ -8,3 +8,8 @@ try:
     settings = load_config(config)
 except InputError as error:
     raise WorkflowError(str(error)) from None
+
+
+def entry(name, without=None):
+    """One entry of the theory's config as text, so that Snakemake sees when it changes."""
+    return getattr(settings.theory, name).model_dump_json(exclude={without})

@@ -15,6 +15,8 @@ from optsched.model.modes import Modes, compress
 from optsched.schedules.grid import midpoints, stairs
 from optsched.schedules.schedule import MAX_BATCH, MAX_ROWS, MAX_STEPS, Floats, Schedule
 
+_SEARCHED_STEPWISE = 10**4
+
 
 def continuum_loss(schedule: Schedule, model: Model) -> float:
     """The formula above. It is an approximation: `evaluate` gives the true loss."""
@@ -44,7 +46,7 @@ def noether_schedule(model: Model, steps: int, lr_max: float | None = None) -> S
         return Schedule(lr, lengths=lengths)
 
     def loss(log_final_rate: float) -> float:
-        return _continuum_loss(build(log_final_rate, steps <= MAX_ROWS), model, modes)
+        return _continuum_loss(build(log_final_rate, steps <= _SEARCHED_STEPWISE), model, modes)
 
     scan = math.log(cap) - np.linspace(0, math.log(cap / unit * steps + 1) + 10, 30)
     middle = min(scan, key=loss)

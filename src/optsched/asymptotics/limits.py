@@ -13,7 +13,7 @@ from optsched.schedules.schedule import MAX_BATCH, MAX_ROWS, MAX_STEPS, Floats, 
 
 
 def total_rate(model: Model, samples: float) -> float:
-    """χ₀ = ½ [B Γ((a + b − 1)/b) / (b σ² Γ(2 − 1/b))]^(b/a): the best sum of rates for B samples."""
+    """χ₀ = ½ [B Γ((a + b − 1)/b) / (b σ² Γ(2 − 1/b))]^(b/a): the best Ση for B samples."""
     a, b, noise = _constants(model)
     check_number("samples", samples, above=0)
     inside = samples * math.gamma((a + b - 1) / b) / (b * noise * math.gamma(2 - 1 / b))

@@ -8,12 +8,14 @@ from pydantic import ValidationError
 from optsched.config.closed_loop import ClosedLoop
 from optsched.config.experiments import Cluster, Experiments
 from optsched.config.section import Section
+from optsched.config.theory import Theory
 from optsched.errors import InputError
 
 
 class Config(Section):
     """The top level of config.yaml."""
 
+    theory: Theory
     scale: Literal["auto", "laptop", "paper"]
     training_python: str | None
     use_cpu: bool

@@ -6,6 +6,8 @@ from functools import cache
 
 import numpy as np
 
+from optsched.control.problem import pose
+from optsched.control.rates import solve_rates
 from optsched.control.solution import Solution
 from optsched.control.solver import solve
 from optsched.errors import InputError, check_count, check_number
@@ -83,12 +85,15 @@ def allocate_compute(model: Model, compute: float, *, lr_max: float | None = Non
     work = int(check_number("compute", compute, at_least=model.batch, at_most=limit)) // model.batch
     total = spectrum.total_features or spectrum.features
 
+    def student(features: int) -> tuple[Model, int]:
+        sized = replace(spectrum, features=features, total_features=total)
+        return replace(model, spectrum=sized), min(work // features, MAX_STEPS)
+
     @cache
-    def attempt(features: int, tolerance: float = 1e-2) -> Allocation:
-        student = replace(spectrum, features=features, total_features=total)
-        steps = min(work // features, MAX_STEPS)
-        found = solve(replace(model, spectrum=student), steps, lr_max=lr_max, tolerance=tolerance)
-        return Allocation(features, steps, found.excess_loss + student.unlearnable_power, found)
+    def rough_loss(features: int) -> float:
+        sized, steps = student(features)
+        found = solve_rates(pose(sized, steps, lr_max, tolerance=1e-3))
+        return math.exp(found.value) + sized.spectrum.unlearnable_power
 
     # The loss has one valley in log N, so each round keeps the best point's two neighbours.
     low, high = max(work // MAX_STEPS, 1), min(largest, work)
@@ -96,13 +101,18 @@ def allocate_compute(model: Model, compute: float, *, lr_max: float | None = Non
     while True:
         sizes = sorted({winner, *(round(size) for size in np.geomspace(low, high, 5))})
         sizes = list(range(low, high + 1)) if high - low <= 5 else sizes
-        index = min(range(len(sizes)), key=lambda i: attempt(sizes[i]).loss)
-        winner = sizes[index]
+        winner = min(sizes, key=rough_loss)
         if high - low <= max(5, 0.02 * low):
             break
-        low, high = sizes[max(index - 1, 0)], sizes[min(index + 1, len(sizes) - 1)]
-    if work // winner > MAX_STEPS * 0.97 and winner < largest:
+        index = sizes.index(winner)
+        narrowed = sizes[max(index - 1, 0)], sizes[min(index + 1, len(sizes) - 1)]
+        if narrowed == (low, high):
+            break
+        low, high = narrowed
+    if work // winner > MAX_STEPS * 0.97:
         raise InputError(f"The best run for this `compute` is past {MAX_STEPS:,} steps.")
     # A short run leaves a remainder that can pay for a few more features.
-    padded = min(largest, work // attempt(winner).steps)
-    return min(attempt(winner, 1e-4), attempt(padded, 1e-4), key=lambda option: option.loss)
+    winner = min(winner, min(largest, work // student(winner)[1]), key=rough_loss)
+    sized, steps = student(winner)
+    found = solve(sized, steps, lr_max=lr_max)
+    return Allocation(winner, steps, found.excess_loss + sized.spectrum.unlearnable_power, found)

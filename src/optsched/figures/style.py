@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from optsched.errors import InputError
 from optsched.files.results import PathLike, atomic_path
@@ -18,7 +19,8 @@ COLORS = {
     "cosine": "#009E73",
     "linear": "#CC79A7",
     "wsd": "#56B4E9",
-    "ramp": "#009E73",
+    "ramp": "#44AA99",
+    "joint": "#332288",
     "momentum": "#CC79A7",
     "momentum_free": "#882255",
 }
@@ -29,7 +31,8 @@ LABELS = {
     "cosine": "cosine",
     "linear": "linear",
     "wsd": "WSD",
-    "ramp": "batch ramp",
+    "ramp": "closed-form ramp",
+    "joint": "optimal ramp",
     "momentum": "momentum, capped",
     "momentum_free": r"momentum, $\eta$ free",
 }
@@ -64,6 +67,13 @@ def panels(rows: int, columns: int, *, width: float = 3.0, height: float = 2.5) 
 def ordered_colors(count: int) -> Any:
     """Dark to light, for horizons and widths."""
     return mpl.colormaps["viridis"](np.linspace(0, 0.88, count))
+
+
+def plain_ticks(axis: Any) -> None:
+    """Label a short logarithmic axis 0.1, 0.2, 0.5 instead of with powers of ten."""
+    axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+    axis.set_major_formatter(FormatStrFormatter("%g"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def check_picture_name(path: PathLike) -> None:

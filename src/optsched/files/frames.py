@@ -44,11 +44,25 @@ def read_frame(path: PathLike) -> pd.DataFrame:
 
 
 def write_table(frame: pd.DataFrame, stem: PathLike, header: Mapping[str, Any]) -> None:
-    """Write STEM.csv, STEM.md and STEM.tex. The LaTeX needs booktabs."""
+    """Write STEM.csv, .md, .tex (which needs booktabs) and .rst (for the report)."""
     write_frame(frame, f"{stem}.csv", header)
     rows = [list(frame.columns), *([_show(cell) for cell in row] for row in frame.to_numpy(object))]
     write_text(f"{stem}.md", _markdown(rows))
     write_text(f"{stem}.tex", _latex(rows))
+    write_listing(f"{stem}.rst", {"": rows})
+
+
+def write_listing(path: PathLike, tables: Mapping[str, list[list[str]]]) -> None:
+    """Write titled tables as reStructuredText, for the report's captions to include."""
+    lines = []
+    for title, rows in tables.items():
+        lines += [f".. list-table:: {title}", ""]
+        for row in rows:
+            for index, cell in enumerate(row):
+                plain = re.sub(r"([\\*`|_:.+-])", r"\\\1", " ".join(cell.split()))
+                lines.append(f"   {' ' if index else '*'} - {plain}")
+        lines.append("")
+    write_text(path, "\n".join(lines))
 
 
 def _inert(cell: Any) -> Any:

@@ -38,7 +38,7 @@ def advance(
     start: Floats,
     history: Floats,
 ) -> Floats:
-    """The excess loss before each step and after the last. States go to `history` if it has room."""
+    """The excess loss before each step and after the last. States fill `history`."""
     count = len(lam)
     c, r, s = start.copy(), np.zeros(count), np.zeros(count)
     excess = np.empty(len(lr) + 1)

@@ -37,7 +37,7 @@ def midpoints(lengths: Counts) -> Floats:
 
 
 def landmarks(count: int, about: int = 300) -> Counts:
-    """Indices below `count` that are enough to draw a curve: evenly spread, and dense at the ends."""
+    """Enough indices below `count` to draw a curve: evenly spread, and dense at the ends."""
     ends = np.geomspace(1, count, about // 3)
     picks = np.concatenate([ends - 1, count - ends, np.linspace(0, count - 1, about // 3)])
     return np.unique(picks.round().astype(np.int64))

@@ -1,0 +1,46 @@
+PYTHON ?= python3
+BIN := .venv/bin
+TRAINING := .venv-training
+# Tests that need torch, OLMo or a cluster; the rest run in the theory environment.
+TRAINING_TESTS := tests/training tests/integrations
+ELSEWHERE := $(addprefix --ignore=,$(TRAINING_TESTS) tests/cluster)
+
+.PHONY: all test lint test-theory test-training test-cluster
+
+all: .venv/.installed
+	$(BIN)/snakemake
+
+.venv/.installed: pyproject.toml envs/theory.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -r envs/theory.txt -e '.[workflow]'
+	touch $@
+
+.venv/.installed-dev: .venv/.installed
+	$(BIN)/pip install -r envs/theory.txt -e '.[dev]'
+	touch $@
+
+$(TRAINING)/.installed-dev: envs/training.txt envs/training-test.txt
+	$(PYTHON) -m venv $(TRAINING)
+	$(TRAINING)/bin/pip install -r envs/training-test.txt
+	touch $@
+
+test: lint test-theory test-training
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt --check Snakefile workflow
+	$(BIN)/snakemake --lint
+
+test-theory: .venv/.installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 $(ELSEWHERE)
+
+# The solver's tests run here too, as this environment has NumPy 1.26.
+test-training: .venv/.installed-dev $(TRAINING)/.installed-dev
+	PYTHONPATH="$(CURDIR)/src" OPTSCHED_SNAKEMAKE="$(CURDIR)/$(BIN)/snakemake" \
+		$(TRAINING)/bin/pytest $(TRAINING_TESTS) tests/theory/test_rates.py
+
+test-cluster: .venv/.installed-dev $(TRAINING)/.installed-dev
+	OPTSCHED_TRAINING_PYTHON="$(CURDIR)/$(TRAINING)/bin/python" $(BIN)/pytest tests/cluster

@@ -1,0 +1,34 @@
+"""The annealing fraction against the horizon."""
+
+import pandas as pd
+
+from optsched.asymptotics import exponents
+from optsched.config.theory import Fig6
+from optsched.errors import InputError
+from optsched.figures.drawing import Drawing
+from optsched.figures.style import COLORS, THEORY, panels, plain_ticks
+from optsched.scaling import fit_exponent
+
+
+def draw(table: pd.DataFrame, section: Fig6) -> Drawing:
+    figure, (row,) = panels(1, 2, width=3.4, height=2.7)
+    predicted, facts = exponents(section.a, section.b).annealing_fraction, {}
+    views = [
+        ("paper", f"(a) $N$ = {section.features:,.0f}", 0.0),
+        ("limit", r"(b) $N=\infty$, to long horizons", section.fit_from),
+    ]
+    for axes, (series, title, fit_from) in zip(row, views, strict=True):
+        rows = table[table["series"] == series].dropna(subset="fraction")
+        if (rows["steps"] >= fit_from).sum() < 2:
+            raise InputError("The optimal rate never falls to theory.fig6.level; raise that.")
+        fit = fit_exponent(rows["steps"], rows["fraction"], (fit_from, rows["steps"].max()))
+        label = f"optimal: {fit}"
+        axes.loglog(rows["steps"], rows["fraction"], "o-", color=COLORS["optimal"], label=label)
+        axes.loglog(rows["steps"], rows["closed_form"], label=f"theory: {predicted:.3f}", **THEORY)
+        if fit_from:
+            axes.axvspan(*fit.window, color="0.95", zorder=0, label="fitted range")
+        axes.set(title=title, xlabel="horizon $T$", ylabel="annealing fraction $1-t_s/T$")
+        plain_ticks(axes.yaxis)
+        axes.legend(title="exponent")
+        facts[f"exponent for T = {fit.window[0]:.3g} to {fit.window[1]:.3g}"] = str(fit)
+    return Drawing(figure, table, {**facts, "theory": f"{predicted:.3f}"})

@@ -1,0 +1,41 @@
+"""The batch ramp."""
+
+import pandas as pd
+
+from optsched.asymptotics import exponents
+from optsched.config.theory import Fig8
+from optsched.figures.drawing import Drawing, plot_law, plot_slope
+from optsched.figures.style import COLORS, EXCESS_LOSS, LABELS, panels
+
+
+def draw(table: pd.DataFrame, section: Fig8) -> Drawing:
+    figure, ((laws, losses), (rates, batches)) = panels(2, 2, width=3.5, height=2.7)
+    facts, theory = {}, exponents(section.a, section.b)
+    for strategy, rows in table.groupby("strategy", sort=False):
+        final, run = (rows[rows["kind"] == kind] for kind in ("final", "trajectory"))
+        fit = plot_law(laws, final["samples"], final["excess_loss"], strategy)
+        if strategy == "optimal":
+            label = f"theory: {theory.optimal:.3f}"
+            plot_slope(laws, final["samples"], final["excess_loss"], theory.optimal, label)
+        last = run.iloc[-1]
+        label = f"{LABELS[strategy]}, {last['steps']:,} steps"
+        losses.loglog(run["step"], run["excess_loss"], color=COLORS[strategy], label=label)
+        losses.plot(last["step"], last["excess_loss"], "o", color=COLORS[strategy])
+        look = {"color": COLORS[strategy], "linestyle": ":" if strategy == "constant" else "-"}
+        look |= {"zorder": 3 if strategy == "constant" else 2, "label": LABELS[strategy]}
+        rates.plot(run["step"] / run["steps"], run["lr"], **look)
+        batches.semilogy(run["step"] / run["steps"], run["batch"], **look)
+        facts[LABELS[strategy]] = (
+            f"exponent {fit}; with {section.samples:,} samples, "
+            f"{last['excess_loss']:.4e} in {last['steps']:,} steps"
+        )
+    laws.set(title="(a) final loss", xlabel="samples", ylabel=EXCESS_LOSS)
+    laws.set_ylim(bottom=laws.get_ylim()[0] / 3)
+    laws.legend(title="exponent", loc="lower left", alignment="left")
+    losses.set(title=f"(b) with {section.samples:,} samples", xlabel="step $t$", ylabel=EXCESS_LOSS)
+    losses.set_ylim(bottom=losses.get_ylim()[0] / 3)
+    losses.legend(loc="lower left")
+    rates.set(title="(c) their rates", xlabel="$t/T$", ylabel=r"learning rate $\eta$")
+    batches.set(title="(d) their batches", xlabel="$t/T$", ylabel="batch size $m$")
+    batches.legend(loc="upper left")
+    return Drawing(figure, table, facts)

@@ -1,0 +1,132 @@
+import doctest
+import json
+import signal
+import subprocess
+import sys
+import time
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+from optsched.cli.main import main
+
+MODEL = "--a 3.5 --b 2 --features 1000 --noise 0.5 --batch 5"
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+
+    def command(line):
+        monkeypatch.setattr(sys, "argv", ["optsched", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        return stop.value.code or 0, out, err
+
+    return command
+
+
+@pytest.mark.parametrize(
+    ("options", "header"),
+    [
+        ("--steps 316", "step,lr"),
+        ("--steps 1", "step,lr"),
+        ("--steps 50 --optimize lr,batch --samples 999", "step,lr,batch"),
+        ("--steps 50 --optimize lr,momentum", "step,lr,beta"),
+        ("--steps 1e9", "step,lr,length"),
+    ],
+)
+def test_evaluate_reproduces_solve(run, options, header):
+    code, out, _ = run(f"solve {MODEL} {options} --out new/s.csv --plot s.png --json")
+    solved = json.loads(out)
+    assert code == 0 and solved["converged"] and solved["phase"] == "easy"
+    assert all(rival["behind"] > -1e-9 for rival in solved["baselines"].values())
+    assert Path("new/s.csv").read_text().splitlines()[0] == header
+    assert Path("s.png").read_bytes().startswith(b"\x89PNG")
+    scored = json.loads(run(f"evaluate new/s.csv {MODEL} --json")[1])
+    assert scored["excess_loss"] == pytest.approx(solved["excess_loss"], rel=1e-12)
+
+
+def test_summaries_say_what_matters(run):
+    out = run(f"solve {MODEL} --steps 316")[1]
+    assert all(word in out for word in ("easy", "3.236297e-03", "103.4% behind", "cosine", "WSD"))
+    assert "boundary" in run("solve --a 2 --b 2 --features 1 --noise 0 --steps 3000")[1]
+    assert "steps        316\n" in run(f"fewest-steps {MODEL} --target-loss 3.2363e-3")[1]
+    best = json.loads(run("allocate --a 2 --b 1.5 --compute 1e5 --json")[1])
+    assert 0.95e5 < 5 * best["features"] * best["steps"] <= 1e5
+
+
+def test_a_spectrum_file_stands_in_for_the_power_law(run):
+    rows = "".join(f"{k**-2.0!r},{k**-3.5!r}\n" for k in range(1, 1001))
+    Path("spectrum.csv").write_text("eigenvalue,target_power\n" + rows)
+    solved = json.loads(run("solve --spectrum spectrum.csv --steps 316 --json")[1])
+    assert solved["excess_loss"] == pytest.approx(3.236297e-3, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("solve --a nan --b 2 --steps 5", "--a"),
+        ("solve --a 2 --b 1 --steps 5", "--b"),
+        ("solve --a 2 --steps 5", "--b"),
+        ("solve --a 2 --b 2", "--steps"),
+        ("solve --a 2 --b 2 --steps 0", "--steps"),
+        ("solve --a 2 --b 2 --steps 2.5", "--steps"),
+        ("solve --a 2 --b 2 --steps many", "--steps"),
+        ("solve --a 2 --b 2 --steps 1e10", "1,000,000,000"),
+        ("solve --a 2 --b 2 --steps 5 --features 0", "--features"),
+        ("solve --a 2 --b 2 --steps 5 --total-features 3", "--total-features"),
+        ("solve --a 2 --b 2 --steps 5 --noise -1", "--noise"),
+        ("solve --a 2 --b 2 --steps 5 --batch inf", "--batch"),
+        ("solve --a 2 --b 2 --steps 5 --lr-max 0", "--lr-max"),
+        ("solve --a 2 --b 2 --steps 5 --optimize lr,batch --samples 4", "--samples"),
+        ("solve --a 2 --b 2 --steps 5 --out .", "folder"),
+        ("solve --a 2 --b 2 --steps 5 --plot p.doc", "p.doc"),
+        ("solve --a 2 --spectrum s.csv --steps 5", "--spectrum"),
+        ("solve --spectrum missing.csv --steps 5", "missing.csv"),
+        ("evaluate s.csv --a 2 --b 2", "diverges at step 1"),
+        ("allocate --a 2 --b 2 --compute 1", "--compute"),
+        ("allocate --a 2 --b 2 --compute 1e18", "--compute"),
+    ],
+)
+def test_bad_input_gets_one_sentence(run, line, cause):
+    Path("s.csv").write_text("step,lr\n0,0.1\n1,1e9\n2,0.1\n")
+    code, out, err = run(line)
+    (sentence,) = (line for line in err.splitlines() if not line.startswith("Compiling"))
+    assert (code, out) == (2, "") and cause in sentence
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_while_writing_leaves_nothing(tmp_path, stop):
+    command = [Path(sys.executable).with_name("optsched"), "solve", *MODEL.split()]
+    with subprocess.Popen([*command, "--steps=1e6", "--out=s.csv"], cwd=tmp_path) as process:
+        while not any(tmp_path.iterdir()) and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(stop)
+    assert process.returncode == 128 + stop
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [
+        ("from optsched import *", "torch casadi matplotlib pandas"),
+        ("import optsched.cli.main", "numpy numba"),
+    ],
+)
+def test_imports_stay_light(code, absent):
+    script = f"{code}\nimport sys; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not set(loaded) & set(absent.split())
+
+
+@pytest.mark.parametrize(
+    "module",
+    "schedules.schedule schedules.families model.evaluation control.solver scaling".split(),  # noqa: SIM905
+)
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(import_module(f"optsched.{module}"))
+    assert attempted and not failed
