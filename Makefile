@@ -35,7 +35,7 @@ lint: .venv/.installed-dev
 	$(BIN)/snakemake --lint
 
 test-theory: .venv/.installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 $(ELSEWHERE)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup $(ELSEWHERE)
 
 # The solver's tests run here too, as this environment has NumPy 1.26.
 test-training: .venv/.installed-dev $(TRAINING)/.installed-dev

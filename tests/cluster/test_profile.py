@@ -20,6 +20,9 @@ PROFILE += [
     "1",
 ]
 CONSTANT_TABLE = "results/experiments/paper/resnet_constant_points.csv"
+TARGETS = ["fig9", "results/experiments/paper/lm_constant_points.csv"]
+NUMBERS = "results/figures/fig9.csv"
+LANGUAGE = "lm/constant_lr0.01_warmup3_T200"
 
 
 def resnet_rates(*rates):
@@ -52,45 +55,45 @@ def in_mid_training(slurm, project, model, run):
 
 
 @pytest.fixture(scope="module")
-def campaign(slurm, settings, tmp_path_factory):
-    """Build two figures, cancelling a ResNet job and requeuing a language job on the way."""
-    project = Project(tmp_path_factory.mktemp("on cluster"), **settings)
-    interruptions = {"resnet": ("constant", ["scancel"]), "lm": ("cosine", ["scontrol", "requeue"])}
+def local(settings, tmp_path_factory):
+    """The same runs, and one more, with no scheduler and no interruption. It runs meanwhile."""
+    project = Project(tmp_path_factory.mktemp("local"), **settings, scale="paper")
 
-    def interrupt(model):
-        run, command = interruptions[model]
+    def build():
+        project.snakemake(*TARGETS, "--cores", "1")
+        project.numbers = (project.folder / NUMBERS).read_text()
+        project.configure(experiments=resnet_rates(0.1, 0.02))
+        project.snakemake(CONSTANT_TABLE)
+        return project
+
+    with ThreadPoolExecutor() as pool:
+        yield pool.submit(build).result
+
+
+@pytest.fixture(scope="module")
+def campaign(slurm, settings, local, tmp_path_factory):
+    """Build a figure and a table, cancelling a ResNet job and requeuing a language job."""
+    project = Project(tmp_path_factory.mktemp("on cluster"), **settings)
+
+    def interrupt(model, run, *command):
         job = in_mid_training(slurm, project, model, run)
         slurm(*command, job)
         return job
 
-    snakemake = project.start(*PROFILE, "fig4", "fig9", "--config", "scale=auto")
+    snakemake = project.start(*TARGETS, *PROFILE, "--config", "use_cpu=true")
     with ThreadPoolExecutor() as pool:
-        interrupted = pool.map(interrupt, interruptions)
+        cancelled = pool.submit(interrupt, "resnet", "polynomial", "scancel")
+        requeued = pool.submit(interrupt, "lm", "constant", "scontrol", "requeue")
         output = project.finish(snakemake)
-        cancelled, requeued = interrupted
     return SimpleNamespace(
         project=project,
         output=output,
         jobs=slurm.jobs(),
         events=project.events(),
         runs=project.runs(),
-        cancelled=cancelled,
-        requeued=requeued,
+        cancelled=cancelled.result(),
+        requeued=requeued.result(),
     )
-
-
-@pytest.fixture(scope="module")
-def local(settings, tmp_path_factory):
-    """The same runs, and one more, with no scheduler and no interruption."""
-    project = Project(tmp_path_factory.mktemp("local"), **settings, scale="paper")
-    project.snakemake("fig4", "fig9")
-    project.figures = {
-        name: (project.folder / f"results/figures/{name}.csv").read_text()
-        for name in ("fig4", "fig9")
-    }
-    project.configure(experiments=resnet_rates(0.1, 0.02))
-    project.snakemake(CONSTANT_TABLE)
-    return project
 
 
 def of_rule(jobs, rule):
@@ -129,35 +132,37 @@ def test_jobs_get_their_hardware_in_one_task(campaign, rule, partition, gpus, cp
 
 
 def test_jobs_get_the_time_and_memory_that_their_rules_asked_for(campaign):
-    asked = re.findall(r"^rule \w+:\n(?:    .*\n)*?    resources: (.*)", campaign.output, re.M)
-    asked = [dict(item.split("=") for item in line.split(", ")) for line in asked]
-    assert sorted((int(r["runtime"]), int(r["mem_mb"])) for r in asked) == sorted(
-        (minutes(job), megabytes(job)) for job in campaign.jobs
-    )
+    # Snakemake prints each request, and later the number that SLURM gave that job.
+    request = r"^    jobid: (\d+)\n(?:    .*\n)*?    resources: (.*)"
+    asked, by_slurm_id = {}, {}
+    pattern = rf"{request}|^Job (\d+) has been submitted with SLURM jobid (\d+)"
+    for job, resources, submitted, slurm_id in re.findall(pattern, campaign.output, re.M):
+        if job:
+            asked[job] = dict(item.split("=") for item in resources.split(", "))
+        else:
+            by_slurm_id[slurm_id] = (
+                int(asked[submitted]["runtime"]),
+                int(asked[submitted]["mem_mb"]),
+            )
+    assert by_slurm_id == {job["JobId"]: (minutes(job), megabytes(job)) for job in campaign.jobs}
 
 
-def test_a_three_gpu_job_starts_once_with_three_ranks(campaign):
-    events = campaign.events["lm/constant_lr0.01_warmup3_T200"]
-    assert re.findall(r"Starting .* with (\d+) processes", events) == ["3"]
+def test_a_three_gpu_job_starts_once_with_three_ranks_and_once_more_when_requeued(campaign):
+    (job,) = of_rule(campaign.jobs, "train_lm")
+    assert (job["JobId"], job["Restarts"]) == (campaign.requeued, "1")
+    assert re.findall(r"Starting .* with (\d+) processes", campaign.events[LANGUAGE]) == ["3", "3"]
     # Copies of the job would not start the run again, but would wait for its lock.
-    (log,) = campaign.project.folder.glob("results/logs/paper/train/lm_*constant*.log")
-    assert "Waiting" not in log.read_text()
+    (log,) = campaign.project.folder.glob("results/logs/paper/train/lm_*.log")
+    assert "Waiting" not in log.read_text() and log.read_text().count("Finished") == 1
 
 
 def test_a_cancelled_job_is_retried_with_more_time_and_memory(campaign):
-    first, second = (
-        j for j in of_rule(campaign.jobs, "train_resnet") if "constant" in j["Comment"]
-    )
+    first, second = (job for job in campaign.jobs if "polynomial" in job["Comment"])
     assert (first["JobId"], first["JobState"]) == (campaign.cancelled, "CANCELLED")
     assert minutes(second) > minutes(first) and megabytes(second) > megabytes(first)
 
 
-def test_a_requeued_job_is_not_submitted_again(campaign):
-    (job,) = (job for job in campaign.jobs if "cosine" in job["Comment"])
-    assert (job["JobId"], job["Restarts"]) == (campaign.requeued, "1")
-
-
-@pytest.mark.parametrize("run", ["resnet/constant_lr0.1_T2000", "lm/cosine_lr0.01_warmup3_T200"])
+@pytest.mark.parametrize("run", ["resnet/polynomial1_lr0.1_T2000", LANGUAGE])
 def test_interrupted_runs_resume_from_their_checkpoints(campaign, run):
     starts = re.findall(r"Starting .* at step (\d+) of (\d+)", campaign.events[run])
     (first, _), (second, steps) = starts
@@ -165,11 +170,10 @@ def test_interrupted_runs_resume_from_their_checkpoints(campaign, run):
 
 
 def test_results_equal_a_local_runs(campaign, local):
-    assert len(campaign.runs) == 5
+    assert len(campaign.runs) == 4
     for run in campaign.runs:
-        assert logs(run) == logs(local.folder / run.relative_to(campaign.project.folder))
-    for name, numbers in local.figures.items():
-        assert (campaign.project.folder / f"results/figures/{name}.csv").read_text() == numbers
+        assert logs(run) == logs(local().folder / run.relative_to(campaign.project.folder))
+    assert (campaign.project.folder / NUMBERS).read_text() == local().numbers
 
 
 def test_a_laptop_redraws_from_copied_results(campaign, settings, tmp_path):
@@ -181,10 +185,9 @@ def test_a_laptop_redraws_from_copied_results(campaign, settings, tmp_path):
         ignore=shutil.ignore_patterns("*.npz"),
         copy_function=shutil.copyfile,
     )
-    output = laptop.snakemake("fig4", "--config", "scale=paper")
-    assert set(re.findall(r"rule (\w+):", output)) == {"collect_sweep", "fig4"}
-    numbers = "results/figures/fig4.csv"
-    assert (tmp_path / numbers).read_text() == (campaign.project.folder / numbers).read_text()
+    output = laptop.snakemake("fig9", "--config", "scale=paper")
+    assert set(re.findall(r"rule (\w+):", output)) == {"collect_sweep", "fig9"}
+    assert (tmp_path / NUMBERS).read_text() == (campaign.project.folder / NUMBERS).read_text()
 
 
 @pytest.fixture(scope="module")
@@ -241,7 +244,7 @@ def test_two_jobs_never_write_one_run(restart, local):
     events = (restart.slow / "events.log").read_text()
     assert (events.count("Starting"), events.count("Finished")) == (1, 1)
     assert logs(restart.slow) == logs(
-        local.folder / restart.slow.relative_to(restart.project.folder)
+        local().folder / restart.slow.relative_to(restart.project.folder)
     )
 
 

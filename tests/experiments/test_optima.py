@@ -91,6 +91,7 @@ def test_figures_mark_diverged_runs_and_name_their_data(diverges_above, tmp_path
     best = best_rates(points).merge(points[["schedule", "part"]].drop_duplicates())
     curves = points.assign(step=points["steps"])
     theory = pd.DataFrame({"features": 9, "steps": 9, "lr": [0.1, 1], "excess_loss": [1.0, 2.0]})
+    theory["best"] = [True, False]
     of_resnet = [
         t.query("model == 'resnet' and part != 'constant'") for t in (points, best, curves)
     ]

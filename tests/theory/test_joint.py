@@ -81,7 +81,7 @@ def test_momentum_is_never_worse_than_sgd(steps):
     assert found.excess_loss <= solve(EASY, steps).excess_loss * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("budget", [{}, {"samples": 4000}, {"samples": 4000, "batch_max": 30}])
+@pytest.mark.parametrize("budget", [{}, {"samples": 4000}, {"samples": 4000, "batch_max": 100}])
 def test_fewest_steps_is_the_first_that_reaches_the_loss(budget):
     found = fewest_steps(EASY, 1.9e-3, **budget)
     optimize = "lr,batch" if budget else "lr"

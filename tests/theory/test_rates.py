@@ -48,7 +48,7 @@ def numpy_loss(lr, model):
 
 
 @pytest.mark.parametrize("steps", KNOWN)
-@pytest.mark.parametrize(("phase", "b"), enumerate([2, 5]))
+@pytest.mark.parametrize(("phase", "b"), [(0, 2), (1, 5)])
 def test_known_optima_are_reached(steps, phase, b):
     found = solve(paper(b), steps)
     assert found.converged

@@ -121,7 +121,8 @@ def _annealing(table: pd.DataFrame, section: Fig6, within: Tolerances) -> Claim:
     ratio = (rows["fraction"] / rows["closed_form"]).to_numpy()
     evidence = (
         f"{claim.evidence}; over that range the local exponent goes from {local[0]:.3f} to "
-        f"{local[-1]:.3f}, and the fraction from {ratio[0]:.0%} to {ratio[-1]:.0%} of the closed form's"
+        f"{local[-1]:.3f}, and the fraction from {ratio[0]:.0%} to {ratio[-1]:.0%} "
+        "of the closed form's"
     )
     return replace(claim, evidence=evidence)
 

@@ -88,9 +88,10 @@ def estimate(runs: Sequence[Observed]) -> Estimate:
     full = [late.descend(_start(changes), _FULL_FIRST_NOISE) for changes in _FULL_STARTS]
     best = late.most_probable([late.best_sgd(hopeless=1e-3), *full])
     if from_start is not None:
-        scatter, misses = late.noise(best).scatter, np.abs(whole.residuals(from_start[None])[0])
+        scatter, residuals = late.noise(best).scatter, whole.residuals(from_start[None])[0]
+        misses, early_noise = np.abs(residuals), max(scatter, jitter(residuals[early]))
         if (
-            np.quantile(misses[early], 0.8) < 2.5 * scatter + _EARLY_TOLERANCE
+            np.quantile(misses[early], 0.8) < 2.5 * early_noise + _EARLY_TOLERANCE
             and np.median(misses[~early]) < scatter + _EARLY_TOLERANCE / 5
         ):
             return whole.estimate(from_start)

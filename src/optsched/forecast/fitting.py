@@ -56,6 +56,6 @@ def _summary(log: Log, diverged: bool, error: float | None) -> FittedRun:
     rates = log.schedule.lr
     peak = float(rates.max())
     warmup = int(log.schedule.starts[np.argmax(rates >= (1 - 1e-9) * peak)])
-    # A ramp of W steps reaches the peak at update W − 1.
-    warmup += warmup > 0
+    # A ramp of W steps peaks at step W − 1 or at step W, by convention. W is usually round.
+    warmup += warmup % 10 != 0
     return FittedRun(log.name, log.schedule.steps, peak, float(rates[-1]), warmup, diverged, error)

@@ -13,6 +13,7 @@ from optsched.schedules.schedule import MAX_ROWS, Floats
 # Stricter than the intervals: the errors are linearised, and a wrong phase is worse than none.
 _DEVIATIONS_TO_DECIDE = 3.0
 _FULL_FORM_DOUBT = 0.1
+_NO_DECAY_FACTOR = 3.0
 
 
 def judge_phase(estimate: Estimate, warmup: int) -> Phase:
@@ -22,6 +23,9 @@ def judge_phase(estimate: Estimate, warmup: int) -> Phase:
     margin, errors = a / b - 1, a_errors / b - a * b_errors / b**2
     # Forms of the optimizer's part that forecast equally well disagree about the margin.
     doubt = _FULL_FORM_DOUBT if parameters.norm_growth > 0 else 0.0
+    # Only a fall in the rate separates noise from bias; without one, rival minima abound.
+    if all(run.log.schedule.lr[-1] > 0.7 * run.log.schedule.lr.max() for run in estimate.runs):
+        errors = errors * _NO_DECAY_FACTOR
     errors = np.append(errors, doubt)
     decided = abs(margin) > _DEVIATIONS_TO_DECIDE * np.linalg.norm(errors)
     return Phase(

@@ -1,0 +1,56 @@
+"""Event files from the real writer."""
+
+import pytest
+import torch
+from torch.utils.tensorboard import SummaryWriter
+
+from optsched.errors import InputError
+from optsched.forecast import read_log
+
+STEPS = range(0, 1001, 100)
+
+
+def write(folder, steps=STEPS, offset=0.0, suffix="", **style):
+    with SummaryWriter(str(folder), filename_suffix=suffix) as writer:
+        writer.add_text("notes", "a run")
+        writer.add_histogram("weights", torch.arange(9.0))
+        for step in steps:
+            writer.add_scalar("Loss/val", 3 - step / 1000 + offset, step, **style)
+            writer.add_scalar("train/lr", 0.5, step, **style)
+    return max(folder.iterdir())
+
+
+@pytest.mark.parametrize(
+    "style", [{}, {"new_style": True}, {"new_style": True, "double_precision": True}]
+)
+def test_scalars_in_every_encoding(tmp_path, style):
+    log = read_log(write(tmp_path, **style))
+    assert log.steps.tolist() == list(STEPS)
+    assert log.losses == pytest.approx([3 - step / 1000 for step in STEPS])
+    assert log.schedule.lr.tolist() == [0.5] * 1000
+
+
+def test_a_folder_joins_the_files_of_a_resumed_run(tmp_path):
+    write(tmp_path, STEPS[:8], offset=1.0).rename(tmp_path / "events.out.tfevents.1000000000.a")
+    write(tmp_path, STEPS[5:])
+    with pytest.warns(UserWarning, match="repeats steps"):
+        log = read_log(tmp_path)
+    assert log.losses == pytest.approx([3 - step / 1000 + (step < 500) for step in STEPS])
+
+
+def test_a_folder_of_several_runs_is_refused(tmp_path):
+    write(tmp_path / "a")
+    write(tmp_path / "b")
+    with pytest.raises(InputError, match="several runs"):
+        read_log(tmp_path)
+
+
+def test_a_cut_file_is_read_and_a_damaged_one_refused(tmp_path):
+    path = write(tmp_path)
+    content = path.read_bytes()
+    path.write_bytes(content[:-5])
+    with pytest.warns(UserWarning, match="cut short"):
+        assert len(read_log(path).losses) == len(STEPS)
+    path.write_bytes(content[:-6] + bytes([content[-6] ^ 1]) + content[-5:])
+    with pytest.raises(InputError, match="damaged at byte"):
+        read_log(path)
