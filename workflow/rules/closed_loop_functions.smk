@@ -17,7 +17,7 @@ def loop_command(model, **task):
         "recipe": experiment.recipe(0).describe(),
         "machine": asdict(replace(experiment.machine, gpus=min(experiment.machine.gpus, 1))),
         "data": experiment.data.folder,
-        "folder": LOOP_FOLDER.format(model=model) + "/runs",
+        "folder": str(Path(LOOP_FOLDER.format(model=model), "runs")),
         "warmup": experiment.sweep.warmup,
     }
     script = Path(workflow.basedir, "workflow/scripts/train_closed_loop.py")

@@ -1,8 +1,14 @@
+import sys
+
 from snakemake.exceptions import WorkflowError
 
 from optsched.config.load import load_config
 from optsched.errors import InputError
 from optsched.files.fingerprint import fingerprint
+from optsched.files.interpreter import shell_safe_python
+
+# Snakemake starts scripts and cluster jobs with sys.executable, and does not quote it.
+sys.executable = shell_safe_python(".snakemake")
 
 try:
     settings = load_config(config)

@@ -15,7 +15,7 @@ rule build_training_environment:
         "../../envs/theory.yaml"
     params:
         python=sys._base_executable,
-        folder=TRAINING_ENV,
+        folder=subpath(output[0], parent=True),
     shell:
         "echo 'Installing the training environment (7 GB); pip reports to' {log:q} >&2 && "
         "({params.python:q} -m venv {params.folder:q} && "

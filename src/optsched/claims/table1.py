@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from optsched.asymptotics import exponents
-from optsched.config.theory import Theory
+from optsched.config.theory import Pair, Theory
 from optsched.scaling import fit_exponent
 
 # Each strategy's name, its field of `Exponents`, and its formulas in the easy and hard phases.
@@ -21,7 +21,7 @@ _STRATEGIES = {
 def exponent_table(studies: Mapping[str, pd.DataFrame], theory: Theory) -> pd.DataFrame:
     """Each exponent is fitted at the paper's sizes, where it has a figure, and at long horizons."""
     long, ramp = theory.exponents, theory.fig8
-    sources = [
+    sources: list[tuple[pd.DataFrame, Mapping[str, Pair], float, float]] = [
         (studies["fig2"], theory.fig2.pairs(), theory.fig2.features, 0.0),
         (studies["fig8"].query("strategy == 'joint'"), {"easy": ramp}, ramp.features, 0.0),
         (studies["exponents"], long.pairs(), long.features, long.fit_from),

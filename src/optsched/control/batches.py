@@ -90,7 +90,8 @@ def _round(problem: Problem, dynamics: Dynamics, controls: Controls, least: int)
         if len(raised) == 0:  # The best block is too long for what is left, so halve it.
             copies = 1 + (np.arange(len(lengths)) == order[0])
             lengths = (lengths // copies).repeat(copies)
-            batch, lr, sensitivity = (x.repeat(copies) for x in (batch, lr, sensitivity))
+            batch, lr = batch.repeat(copies), lr.repeat(copies)
+            sensitivity = sensitivity.repeat(copies)
     return Controls(lr, 1 / batch, lengths)
 
 
@@ -132,7 +133,7 @@ def _relax(problem: Problem, dynamics: Dynamics, controls: Controls, slack: floa
         if value == np.inf:
             return value, x, x, None
         stiff = stiffness(dynamics.modes, trial)
-        miss = share @ batch - 1
+        miss = float(share @ batch) - 1
         saving = by[2] / batch**2
         gradient = np.concatenate([by[0], (price + penalty * miss) * share - saving])
         by_batch = (saving + abs(price) * share) * (1 + 2 * stiff) / batch
@@ -148,7 +149,7 @@ def _relax(problem: Problem, dynamics: Dynamics, controls: Controls, slack: floa
     for _ in range(12):
         x, _, converged, used = lbfgs.minimize(objective, x, low, high, tolerance)
         iterations += used
-        miss = share @ x[rows:] - 1
+        miss = float(share @ x[rows:]) - 1
         if on_budget := abs(miss) < 1e-3:
             break
         price += penalty * miss

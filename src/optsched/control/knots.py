@@ -96,7 +96,7 @@ def improve_knots(
             + np.bincount(left + 1, row * right_share, knots.count)
             for row in by_log
         ]
-        return value + x @ bend, np.concatenate(gradient) + 2 * bend
+        return value + float(x @ bend), np.concatenate(gradient) + 2 * bend
 
     x = knots.sample(start)
     for _ in range(20):  # Resampling can tip a schedule that was on the edge of stability.

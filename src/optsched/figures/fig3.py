@@ -19,7 +19,7 @@ _DOTS = {"optimal": 7, "momentum": 4.8, "momentum_free": 2.6}
 def draw(table: pd.DataFrame, section: Fig3) -> Drawing:
     figure, grid = panels(3, 3, width=3.1)
     runs, finals = (table[table["kind"] == kind] for kind in ("trajectory", "final"))
-    facts = {}
+    facts: dict[str, str] = {}
     for (losses, betas, rates), phase, letters in zip(
         grid, ("easy", "hard"), ("abc", "def"), strict=False
     ):

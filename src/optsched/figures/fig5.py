@@ -1,12 +1,14 @@
 """Bias and variance over time."""
 
+from typing import Any
+
 import pandas as pd
 
 from optsched.config.theory import Fig5
 from optsched.figures.drawing import Drawing, titled
 from optsched.figures.style import COLORS, EXCESS_LOSS, panels
 
-_PARTS = {
+_PARTS: dict[str, dict[str, Any]] = {
     "excess_loss": {"label": "total", "color": COLORS["optimal"], "linewidth": 2},
     "bias": {"label": "bias", "color": "#333333"},
     "variance": {"label": "variance", "color": "#999999", "linestyle": "-."},

@@ -1,5 +1,7 @@
 """The batch ramp."""
 
+from typing import Any
+
 import pandas as pd
 
 from optsched.asymptotics import exponents
@@ -21,7 +23,10 @@ def draw(table: pd.DataFrame, section: Fig8) -> Drawing:
         label = f"{LABELS[strategy]}, {last['steps']:,} steps"
         losses.loglog(run["step"], run["excess_loss"], color=COLORS[strategy], label=label)
         losses.plot(last["step"], last["excess_loss"], "o", color=COLORS[strategy])
-        look = {"color": COLORS[strategy], "linestyle": ":" if strategy == "constant" else "-"}
+        look: dict[str, Any] = {
+            "color": COLORS[strategy],
+            "linestyle": ":" if strategy == "constant" else "-",
+        }
         look |= {"zorder": 3 if strategy == "constant" else 2, "label": LABELS[strategy]}
         rates.plot(run["step"] / run["steps"], run["lr"], **look)
         batches.semilogy(run["step"] / run["steps"], run["batch"], **look)

@@ -15,6 +15,9 @@ import numpy as np
 from optsched.files.jit import kernel
 from optsched.schedules.schedule import Counts, Floats
 
+# Constants are passed as np.int64, or numba would compile a copy of the callee for each.
+Index = int | np.int64
+
 _LEVELS = 31
 
 
@@ -80,7 +83,7 @@ def _one_step_adjoint(
 
 
 @kernel
-def _square(maps: Floats, known: int, wanted: int) -> None:
+def _square(maps: Floats, known: Index, wanted: int) -> None:
     size, count = maps.shape[1], maps.shape[3]
     for n in range(known, wanted):
         for i in range(size):
@@ -132,7 +135,7 @@ def _square_adjoint(maps: Floats, bar: Floats, level: int) -> None:
 
 
 @kernel
-def _apply(maps: Floats, level: int, floor: float, states: Floats, old: int, new: int) -> float:
+def _apply(maps: Floats, level: int, floor: float, states: Floats, old: Index, new: Index) -> float:
     """Write `states[new]`, and return the block's mean total loss: inf if there is none."""
     moments, count = states.shape[1], states.shape[2]
     carried = fed_back = 0.0
@@ -155,7 +158,7 @@ def _apply(maps: Floats, level: int, floor: float, states: Floats, old: int, new
 
 
 @kernel
-def _prepare(start: Floats, moments: int, slots: int) -> tuple[Floats, Floats]:
+def _prepare(start: Floats, moments: int, slots: Index) -> tuple[Floats, Floats]:
     maps = np.zeros((_LEVELS, moments + 1, moments + 1, len(start)))
     states = np.zeros((slots, moments, len(start)))
     for k in range(len(start)):
@@ -258,7 +261,7 @@ def advance(
         while done < end:
             level = min(level, _log2(min(float(end - done), ratio * (steps - done))))
             _square(maps, known, level)
-            known = max(known, level)
+            known = max(known, np.int64(level))
             mean = _apply(maps, level, floor, states, slot, 1 - slot)
             after = states[1 - slot, 0].sum() if mean < np.inf else np.inf
             change = max(abs(after - now), abs(mean - floor - now))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -89,7 +89,9 @@ class Dynamics:
         floor = float(max(self.floor, _LEAST_FLOOR))
         return self.modes.eigenvalue, self.modes.gain, floor, controls.lr, controls.inverse_batch
 
-    def _block_arguments(self, controls: Controls) -> Any:
+    def _block_arguments(
+        self, controls: Controls
+    ) -> tuple[Floats, Floats, float, Floats, Floats, Floats, Floats, Counts, int]:
         beta, moments = (controls.lr, 1) if controls.beta is None else (controls.beta, 3)
         return *self._arguments(controls), beta, self.modes.start, controls.lengths, moments
 
