@@ -32,6 +32,8 @@ SAVED = {
     "blank rows": CLEAN.replace("\n", "\n\n,\n").encode(),
     "title": ("The step and lr of my run\n\n" + CLEAN).encode(),
     "comments": ("# " + CLEAN + "# done\n").encode(),
+    "a row commented out": CLEAN.replace("1000", "#500,0.3\n1000").encode(),
+    "markdown fence": f"```csv\n{CLEAN}```\n".encode(),
     "trailing delimiters": CLEAN.replace("\n", ",,\n").encode(),
     "joined files": CLEAN.replace("1000", "step,lr\n1000").encode(),
 }
@@ -63,6 +65,8 @@ def test_every_way_of_saving_gives_the_same_numbers(tmp_path, way):
         ("step,lr\n0,1\n1,1-2\n", "line 3: lr is '1-2'"),
         ("step,lr\n0,1e999\n", "line 2: .* not a finite number"),
         ("step,lr\n0,\n", "line 2: lr is empty"),
+        ("step,lr\n0,1\n#DIV/0!,x\n", "line 3: lr is 'x'"),
+        ("step,lr\n0,1\n####,x\n", "line 3: lr is 'x'"),
         ("step,lr,LR\n0,1,2\n", "more than one column"),
         (b"PK\x03\x04\x14\x00step,lr and more", "not a text file"),
     ],

@@ -55,6 +55,9 @@ FORMATS = {
     "json lines": "\n".join(
         map(json.dumps, records(lambda t, r, x: [{"Step": t, "lr": r}, {"step": t, "loss": x}]))
     ),
+    "json lines with remarks": "// my run\n```json\n"
+    + "".join(json.dumps({"step": t, "lr": r, "loss": x}) + ",\n" for t, r, x in ROWS)
+    + "```\n",
     "nested json": json.dumps(
         records(lambda t, r, x: [{"step": t, "train": {"lr": r, "loss": x}}])
     ),

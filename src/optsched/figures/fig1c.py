@@ -7,7 +7,7 @@ import pandas as pd
 from optsched.asymptotics import exponents
 from optsched.config.theory import Fig1c
 from optsched.figures.drawing import Drawing, horizon, plot_slope
-from optsched.figures.style import EXCESS_LOSS, ordered_colors, panels
+from optsched.figures.style import EXCESS_LOSS, ordered_colors, panels, plain_ticks
 from optsched.scaling import fit_exponent
 
 _MARKERS = "xs^vD"
@@ -43,5 +43,6 @@ def draw(table: pd.DataFrame, section: Fig1c) -> Drawing:
     predicted = exponents(section.a, section.b).constant
     plot_slope(rates, best["steps"], best["lr"], predicted, f"theory: {predicted:.3f}")
     rates.set(title="(b) the best rate", xlabel="horizon $T$", ylabel=r"best $\eta$")
-    rates.legend(title="exponent")
+    plain_ticks(rates.yaxis)
+    rates.legend(title="exponent", loc="lower left")
     return Drawing(figure, table, facts)

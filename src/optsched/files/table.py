@@ -21,6 +21,8 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+")
 _SPACE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ \u00a0\u202f'’]\d{3})+([.,]\d*)?")
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 _CHUNK = 2**20
+# Such as #DIV/0!, #N/A, #¡VALOR! and ####. In a row's first cell they look like a comment.
+_SPREADSHEET_ERROR = re.compile(r"#(#+|\W?[^\W\da-z][^\sa-z]*)")
 _DECIMAL = re.compile(r"[+-]?[\d.,]*([.,])\d+([eE][+-]?\d+)?")
 
 
@@ -200,6 +202,12 @@ def _lines(text: str, start: int) -> Iterator[str]:
         start = stop
 
 
+def _is_remark(row: list[str]) -> bool:
+    """A comment, or the fence around a table that was pasted from Markdown."""
+    broken_cell = len(row) > 1 and _SPREADSHEET_ERROR.fullmatch(row[0])
+    return row[0].startswith(("#", "```")) and not broken_cell
+
+
 def _rows(
     path: str, text: str, start: int, skip: int, delimiter: str
 ) -> Iterator[tuple[int, list[str]]]:
@@ -207,7 +215,7 @@ def _rows(
     try:
         for raw in reader:
             row = [cell.strip() for cell in raw]
-            if any(row) and not row[0].startswith("#"):
+            if any(row) and not _is_remark(row):
                 yield skip + reader.line_num, row
     except csv.Error as error:
         raise InputError(f"{path}, line {skip + reader.line_num}: {error}.") from error

@@ -1,6 +1,7 @@
 """Open a log of any format as named columns of numbers."""
 
 import json
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ from optsched.schedules.schedule import Floats
 _USUAL_FILES = ("held_out.csv", "trainer_state.json", "metrics.csv", "metrics.jsonl")
 _RUN_LABELS = ("run", "run_id", "run_name", "run name", "seed")
 _TAG_NAMES = ("tag", "metric", "key")
+_JSON_START = re.compile(r"\s*(\[\s*)?\{")
+_REMARK = re.compile(r"^[ \t]*(#|//|```).*", re.MULTILINE)
 
 Mask = NDArray[np.bool_]
 Record = dict[str, Any]
@@ -46,8 +49,8 @@ def open_source(path: PathLike, step_column: str | None) -> Source:
     if is_event_file(path):
         return _from_events(str(path), [Path(path)])
     text = read_text(path)
-    if text.lstrip()[:1] == "{" or text.lstrip()[:200].replace("[", " ", 1).lstrip()[:1] == "{":
-        return _from_records(str(path), *_json_records(str(path), text))
+    if _JSON_START.match(_REMARK.sub("", text[:10_000])):
+        return _from_records(str(path), *_json_records(str(path), _REMARK.sub("", text)))
     return _from_table(str(path), text, step_column)
 
 
@@ -88,7 +91,7 @@ def _json_records(path: str, text: str) -> tuple[list[Record], list[str]]:
     try:
         whole = json.loads(text)
     except (ValueError, RecursionError) as error:
-        if text.lstrip().partition("\n")[0].rstrip()[-1] != "}":
+        if text.lstrip().partition("\n")[0].rstrip(", \t")[-1] != "}":
             raise InputError(f"{path} is not valid JSON: {error}.") from error
         return _json_lines(path, text)
     if isinstance(whole, dict):
@@ -111,7 +114,7 @@ def _json_lines(path: str, text: str) -> tuple[list[Record], list[str]]:
         if not line.strip():
             continue
         try:
-            record = json.loads(line.lstrip("\ufeff"))
+            record = json.loads(line.lstrip("\ufeff").rstrip(", \t"))
         except (ValueError, RecursionError):
             record = None
         if isinstance(record, dict):
