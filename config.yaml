@@ -124,7 +124,7 @@ theory:
     batch: 4
     lr_max: 1
     free_lr_max: 1e12
-    horizons: {first: 100, last: 1e6, count: 5}
+    horizons: {first: 100, last: 1e7, count: 6}
   tolerances:  # of the claims
     standard_errors: 4
     exponent: 0.01

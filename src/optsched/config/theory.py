@@ -223,6 +223,8 @@ class MomentumLimit(Setting):
     def _hard(self) -> Self:
         if any(pair.a >= pair.b for pair in self.pairs):
             raise ValueError("every one of pairs needs a < b")
+        if len(self.horizons.whole()) < 4:
+            raise ValueError("horizons needs at least four values, to test an extrapolation")
         return self
 
 

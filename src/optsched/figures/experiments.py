@@ -128,6 +128,8 @@ def experiment_fits(best: pd.DataFrame, fits: pd.DataFrame) -> Drawn:
                 panel.plot(steps, law, **THEORY | {"color": color})
             ylabel = "best learning rate" if quantity == "best_rate" else f"best final {LOSS}"
             _finish_over_horizon(panel, name, ylabel)
+            if quantity == "best_rate":  # Room for the legend, above the error bars.
+                panel.set_ylim(top=1.25 * panel.get_ylim()[1])
     name_the_data(figure, best)
     return figure, stack(best=best, fits=fits)
 

@@ -56,7 +56,7 @@ def log_axis(axis: Any) -> None:
     """Plain labels at 1, 2 and 5, since these axes span a decade or two."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = axis.get_view_interval()
-    if high / low < 3:
+    if high / low < 5:
         axis.set_minor_formatter(_Plain(minor_thresholds=(np.inf, np.inf)))
     else:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 60 else (1,)))

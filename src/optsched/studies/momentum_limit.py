@@ -8,7 +8,7 @@ import pandas as pd
 from optsched.config.theory import MomentumLimit, Pair
 from optsched.control.momentum import SPACING, solve_momentum
 from optsched.control.problem import pose
-from optsched.control.solution import Candidate, conclude, schedule_of
+from optsched.control.solution import Candidate, best, conclude, schedule_of
 from optsched.control.solver import solve
 from optsched.model.dynamics import Controls
 from optsched.schedules.grid import midpoints
@@ -18,9 +18,9 @@ from optsched.studies.shared import logged, model_of
 def run(section: MomentumLimit, pair: Pair) -> pd.DataFrame:
     """One row for each horizon, strategy and variant of the search.
 
-    "smooth" is what `solve` returns. With η free, "rough" goes on without the roughness charge. At
-    the middle and last horizons, "more_knots" doubles the knots of the variant before it, and
-    "other_start" begins from a random schedule instead.
+    "smooth" is what `solve` returns. With η free, "rough" goes on without the roughness charge.
+    "other_start" begins from a random schedule instead, and "more_knots" doubles the knots of the
+    best of those.
     """
     model, horizons, rows = model_of(pair, section), section.horizons.whole(), []
     caps = {"momentum": section.lr_max, "momentum_free": section.free_lr_max}
@@ -33,9 +33,9 @@ def run(section: MomentumLimit, pair: Pair) -> pd.DataFrame:
             if strategy == "momentum_free":
                 problem = replace(problem, smooth=False)
                 found["rough"] = last = solve_momentum(problem, warm=last.controls)
-            if steps in (horizons[len(horizons) // 2], horizons[-1]):
-                found["more_knots"] = solve_momentum(problem, SPACING / 2, warm=last.controls)
-                found["other_start"] = solve_momentum(problem, start=_scrambled(last, steps))
+            found["other_start"] = solve_momentum(problem, start=_scrambled(last, steps))
+            leader = best(*found.values())
+            found["more_knots"] = solve_momentum(problem, SPACING / 2, warm=leader.controls)
             for variant, candidate in found.items():
                 schedule = schedule_of(candidate.controls, with_batch=False)
                 results[strategy, variant] = conclude(candidate, schedule, model, strict=False)
