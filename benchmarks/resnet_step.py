@@ -9,6 +9,7 @@ optimizer and the bookkeeping are outside. Both are timed in the same run of the
 import sys
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -54,8 +55,14 @@ def share_outside(learner: ResNetLearner) -> tuple[float, float]:
     return 1 - inside / total, 1e3 * total / STEPS
 
 
-def feature_update(learner: ResNetLearner) -> float:
-    """The root mean square change of the last block's output, over five steps."""
+def feature_update(learner: ResNetLearner, zero_logits: bool) -> float:
+    """The root mean square change of the last block's output, over five steps.
+
+    The first logits are random, of size 1/√width, and unlearning them moves the features too.
+    `zero_logits` takes that part away.
+    """
+    if zero_logits:
+        learner.model.register_forward_hook(lambda _, __, logits: logits - logits.detach())
     images, _ = learner.fetch("held_out", np.arange(32))
     before = learner.model.features(images).detach()
     learner.advance(0, 5)
@@ -70,10 +77,11 @@ def main() -> None:
             share, milliseconds = share_outside(build(data[side], width, 0.01))
             shares.append(share)
             print(f"{side}x{side}, width {width}: {share:.1%} of {milliseconds:.0f} ms is outside")
-        for width in (8, 16, 32, 64, 128):
-            sizes = [feature_update(build(data[8], width, 0.003, seed)) for seed in range(8)]
-            error = np.std(sizes, ddof=1) / len(sizes) ** 0.5
-            print(f"width {width}: features move by {np.mean(sizes):.3f} ± {error:.3f}")
+        for zero_logits, width in product((False, True), (8, 16, 32, 64, 128)):
+            learners = (build(data[8], width, 0.003, seed) for seed in range(8))
+            sizes = [feature_update(learner, zero_logits) for learner in learners]
+            moved = f"{np.mean(sizes):.3f} ± {np.std(sizes, ddof=1) / len(sizes) ** 0.5:.3f}"
+            print(f"width {width}, {zero_logits=}: features move by {moved}")
     sys.exit(f"Missed the target of {TARGET:.0%}." if max(shares) >= TARGET else 0)
 
 
