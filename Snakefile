@@ -14,10 +14,8 @@ include: "workflow/rules/theory.smk"
 include: "workflow/rules/experiments.smk"
 include: "workflow/rules/tables.smk"
 include: "workflow/rules/closed_loop.smk"
+include: "workflow/rules/cluster.smk"
 
 
 # Snakemake takes no default target from an included file by itself.
-workflow.default_target = "theory"
-
-
-include: "workflow/rules/cluster.smk"
+workflow.default_target = "everything" if ON_CLUSTER else "theory"

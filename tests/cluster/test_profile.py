@@ -72,7 +72,7 @@ def local(settings, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def campaign(slurm, settings, local, tmp_path_factory):
-    """Build a figure and a table, cancelling a ResNet job and requeuing a language job."""
+    """Build two figures and a table, cancelling a ResNet job and requeuing a language job."""
     project = Project(tmp_path_factory.mktemp("on cluster"), **settings)
 
     def interrupt(model, run, *command):
@@ -80,7 +80,7 @@ def campaign(slurm, settings, local, tmp_path_factory):
         slurm(*command, job)
         return job
 
-    snakemake = project.start(*TARGETS, *PROFILE, "--config", "use_cpu=true")
+    snakemake = project.start(*TARGETS, "fig5", *PROFILE, "--config", "use_cpu=true")
     with ThreadPoolExecutor() as pool:
         cancelled = pool.submit(interrupt, "resnet", "polynomial", "scancel")
         requeued = pool.submit(interrupt, "lm", "constant", "scontrol", "requeue")
@@ -109,9 +109,9 @@ def megabytes(job):
     return int(job["MinMemoryNode"][:-1]) * {"M": 1, "G": 1024}[job["MinMemoryNode"][-1]]
 
 
-def test_only_preparation_and_training_are_submitted(campaign):
+def test_only_preparation_training_and_studies_are_submitted(campaign):
     rules = {job["Comment"].split("_wildcards")[0] for job in campaign.jobs}
-    submitted = ("prepare_images", "prepare_tokens", "train_resnet", "train_lm")
+    submitted = ("prepare_images", "prepare_tokens", "train_resnet", "train_lm", "run_study")
     assert rules == {f"rule_{name}" for name in submitted}
     assert {job["Account"] for job in campaign.jobs} == {"lab"}
 
@@ -121,6 +121,7 @@ def test_only_preparation_and_training_are_submitted(campaign):
     [
         ("prepare_images", "cpus", None, "1"),
         ("prepare_tokens", "cpus", None, "16"),
+        ("run_study", "cpus", None, "1"),
         ("train_resnet", "gpus", "gres:gpu:a100:1", "2"),
         ("train_lm", "gpus", "gres:gpu:a100:3", "6"),
     ],

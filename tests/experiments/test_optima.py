@@ -10,6 +10,7 @@ import pytest
 from optsched.claims.experiments import judge, not_run
 from optsched.config.experiments import Tolerances
 from optsched.figures import experiments as figures
+from optsched.training.collect import has_diverged
 from optsched.training.optima import best_rates, scaling_laws
 
 SERIES = [
@@ -109,3 +110,11 @@ def test_figures_mark_diverged_runs_and_name_their_data(diverges_above, tmp_path
     lost = [rate for rate in (0.01, 0.1, 0.3, 1.0) if rate > diverges_above]
     assert [list(rates) for rates in crosses] == [lost] * 4
     assert (set(verdicts(points).values()) == {"inconclusive"}) == (diverges_above == 0)
+
+
+@pytest.mark.parametrize(
+    ("last", "diverged"),
+    [(0.5, False), (2.4, False), (2.3026, True), (2.6, True), (float("nan"), True)],
+)
+def test_a_dead_net_has_diverged_and_a_slow_learner_has_not(last, diverged):
+    assert has_diverged(2.5, last, chance=np.log(10)) == diverged

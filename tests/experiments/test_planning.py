@@ -26,8 +26,6 @@ def test_the_literal_profile_plans_everything_at_paper_scale(project):
     assert {"everything", "build_training_environment", "fig1", "fig9"} <= set(jobs)
     assert [jobs["train_resnet"], jobs["train_lm"]] == plan["jobs"].tolist()
     assert "results/figures/fig2.png" in output and "results/runs/laptop" not in output
-    submitted = re.findall(r"^rule \w+:\n(?:    .*\n)*?    output: (.*)", output, re.M)
-    assert submitted and not any(re.search("results/(figures|tables)", s) for s in submitted)
 
 
 def test_config_and_targets_work_under_the_profile(project):

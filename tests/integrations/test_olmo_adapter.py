@@ -47,7 +47,13 @@ def rates(scheduler, batch=2, done=0, tokens_seen=0, stop=12, duration=12, units
     model = OLMo(settings.model)
     replicated = DistributedDataParallel(model)
     optimizer, seen = build_optimizer(settings, replicated), []
-    optimizer.register_step_pre_hook(lambda o, *_: seen.append({g["lr"] for g in o.param_groups}))
+
+    # A step hook can fire twice, as OLMo's AdamW calls torch's.
+    def step(update=optimizer.step):
+        seen.append({group["lr"] for group in optimizer.param_groups})
+        update()
+
+    optimizer.step = step
     loader = [{"input_ids": torch.ones(batch, CONTEXT, dtype=torch.long)}] * (stop - done)
     trainer = OneEpochTrainer(
         cfg=settings,

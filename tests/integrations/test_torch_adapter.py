@@ -1,6 +1,7 @@
 """ScheduleLR on real optimizers, and against the scheduler bugs that other libraries have had."""
 
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -88,7 +89,10 @@ def test_a_step_for_each_micro_batch_does_not_hurry_the_schedule():
 
 
 def test_accelerates_step_for_each_process_does_not_either(monkeypatch):
-    monkeypatch.setattr(Accelerator(cpu=True).state, "num_processes", 4)
+    Accelerator(cpu=True)
+    monkeypatch.setattr(
+        "accelerate.scheduler.AcceleratorState", lambda: SimpleNamespace(num_processes=4)
+    )
     optimizer = AcceleratedOptimizer(sgd())
     inner = ScheduleLR(optimizer, PLAN)
     calls = []

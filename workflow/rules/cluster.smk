@@ -1,7 +1,6 @@
 # Included last: under `--profile slurm` it gives the site's settings to every rule, so that no
 # rule has to know about SLURM. Resources that a rule or --set-resources has set are left alone.
 if ON_CLUSTER:
-    workflow.default_target = "everything"
     for each in workflow.rules:
         if any(path.startswith(("results/figures/", "results/tables/")) for path in each.output):
             workflow.localrules(each.name)

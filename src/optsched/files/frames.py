@@ -40,7 +40,7 @@ def write_frame(frame: pd.DataFrame, path: PathLike, header: Mapping[str, Any]) 
 
 def read_frame(path: PathLike) -> pd.DataFrame:
     """Read what `write_frame` wrote. Users' files go through `read_table`."""
-    return pd.read_csv(path, float_precision="round_trip", low_memory=False)
+    return pd.read_csv(path, low_memory=False)
 
 
 def write_table(frame: pd.DataFrame, stem: PathLike, header: Mapping[str, Any]) -> None:

@@ -14,8 +14,8 @@ from optsched.training.store import read_result
 from optsched.training.sweep import Experiment
 from optsched.training.tokens import GPT2_VOCABULARY
 
-# A net whose units have all died ends at the loss of a uniform guess, give or take rounding.
-_CHANCE = 0.999
+# A net whose units have all died ends this close to the loss of a uniform guess.
+_DEAD_WITHIN = 1e-3
 _RUN = [
     "model",
     "scale",
@@ -42,10 +42,15 @@ def is_paper_setup(experiment: Experiment) -> bool:
     return (experiment.data.label, s.width, s.depth, s.vocabulary) == paper and tokens >= 10**9
 
 
+def has_diverged(first: float, last: float, chance: float) -> bool:
+    """Random weights start above `chance`, so a slow learner may end there too, and is sound."""
+    return not last < max(first, chance) or abs(last / chance - 1) < _DEAD_WITHIN
+
+
 def collect(experiment: Experiment, part: str) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]:
     """Each point's final held-out loss (NaN if it diverged), its curve, and their provenance."""
     sweep = experiment.sweep
-    chance = _CHANCE * math.log(CLASSES if isinstance(sweep, ResNetSweep) else sweep.vocabulary)
+    chance = math.log(CLASSES if isinstance(sweep, ResNetSweep) else sweep.vocabulary)
     setup = (experiment.model, experiment.scale, experiment.data.label, is_paper_setup(experiment))
     points, curves, results = [], [], {}
     for run in experiment.part(part):
@@ -62,7 +67,8 @@ def collect(experiment: Experiment, part: str) -> tuple[pd.DataFrame, pd.DataFra
             run.rate,
             run.recipe.seed,
         )
-        points.append((*key, loss if loss < chance else math.nan, not loss < chance))
+        diverged = has_diverged(held_out[0], loss, chance)
+        points.append((*key, math.nan if diverged else loss, diverged))
         curves += [(*key, step, value) for step, value in held_out.items()]
     by_data = {result["parameters"]["data_digest"]: folder for folder, result in results.items()}
     if len(by_data) > 1:
