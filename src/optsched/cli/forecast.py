@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from optsched.cli.options import count_option
 from optsched.errors import InputError, require_extra
 
 app = typer.Typer()
@@ -103,7 +104,7 @@ def predict(
 @app.command()
 def recommend(
     fit_file: FitFile,
-    steps: Annotated[int, typer.Option(help="Updates in the run, warm-up included.")],
+    steps: Annotated[int, count_option("Updates in the run, warm-up included.")],
     out: Annotated[Path, typer.Option(help="Write the schedule here, as CSV.")],
     warmup: Annotated[
         int | None, typer.Option(help="Steps of linear warm-up. Default: as in the fitted runs.")

@@ -1,7 +1,7 @@
 """The command lines with which the workflow reaches the training environment."""
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -27,16 +27,10 @@ def train_command(python: str, experiment: Experiment, job: str) -> list[str]:
 
 
 def train_file_command(
-    python: str,
-    experiment: Experiment,
-    schedule: str,
-    folder: str,
-    seed: int,
-    evaluate_every: int | None = None,
+    python: str, experiment: Experiment, schedule: str, folder: str, seed: int
 ) -> list[str]:
     """Train the experiment's model under a schedule file, into `folder`."""
-    every = evaluate_every or experiment.sweep.evaluate_every
-    recipe = replace(experiment.recipe(seed), evaluate_every=every).describe()
+    recipe = experiment.recipe(seed).describe()
     where = {"schedule": schedule, "folder": folder, "data": experiment.data.folder}
     return _command(
         python, "train_file", **where, machine=asdict(experiment.machine), recipe=recipe
