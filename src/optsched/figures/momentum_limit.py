@@ -64,12 +64,12 @@ def _gains(table: pd.DataFrame) -> pd.DataFrame:
 
 def _extrapolation_misses(rows: pd.DataFrame) -> list[float]:
     """Fit each form without the first horizon and the last third, and predict the last one."""
-    x, gain = np.log(rows["steps"].to_numpy()), rows["gain"].to_numpy()
-    seen = slice(1, -(len(x) // 3))
-    linear, power = (
-        np.polyval(np.polyfit(x[seen], y[seen], 1), x[-1]) for y in (gain, np.log(gain))
-    )
-    return [linear / gain[-1] - 1, np.exp(power) / gain[-1] - 1]
+    seen, last = rows.iloc[1 : -(len(rows) // 3)], rows.iloc[-1]
+    line = np.polyfit(np.log(seen["steps"]), seen["gain"], 1)
+    law = fit_exponent(seen["steps"], seen["gain"])
+    linear = np.polyval(line, np.log(last["steps"]))
+    power = law.prefactor * last["steps"] ** -law.exponent
+    return [linear / last["gain"] - 1, power / last["gain"] - 1]
 
 
 def _plot_checks(axes: Any, runs: pd.DataFrame) -> dict[str, str]:

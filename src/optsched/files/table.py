@@ -204,8 +204,9 @@ def _lines(text: str, start: int) -> Iterator[str]:
 
 def _is_remark(row: list[str]) -> bool:
     """A comment, or the fence around a table that was pasted from Markdown."""
-    broken_cell = len(row) > 1 and _SPREADSHEET_ERROR.fullmatch(row[0])
-    return row[0].startswith(("#", "```")) and not broken_cell
+    if not row[0].startswith(("#", "```")):
+        return False
+    return len(row) == 1 or not _SPREADSHEET_ERROR.fullmatch(row[0])
 
 
 def _rows(

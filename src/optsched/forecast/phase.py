@@ -5,7 +5,7 @@ import numpy as np
 from optsched.forecast.dynamics import Parameters, cut_into_blocks
 from optsched.forecast.estimation import Estimate
 from optsched.forecast.observations import point_weights
-from optsched.forecast.result import Phase, Z
+from optsched.forecast.result import Phase, Z, ends_in_decay
 from optsched.forecast.uncertainty import sensitivities
 from optsched.schedules import Schedule, constant, linear
 from optsched.schedules.schedule import MAX_ROWS, Floats
@@ -24,7 +24,8 @@ def judge_phase(estimate: Estimate, warmup: int) -> Phase:
     # Forms of the optimizer's part that forecast equally well disagree about the margin.
     doubt = _FULL_FORM_DOUBT if parameters.norm_growth > 0 else 0.0
     # Only a fall in the rate separates noise from bias; without one, rival minima abound.
-    if all(run.log.schedule.lr[-1] > 0.7 * run.log.schedule.lr.max() for run in estimate.runs):
+    rates = [run.log.schedule.lr for run in estimate.runs]
+    if not any(ends_in_decay(lr[-1], lr.max()) for lr in rates):
         errors = errors * _NO_DECAY_FACTOR
     errors = np.append(errors, doubt)
     decided = abs(margin) > _DEVIATIONS_TO_DECIDE * np.linalg.norm(errors)

@@ -26,6 +26,11 @@ class FittedRun:
     mean_error: float | None
 
 
+def ends_in_decay(final_lr: float, peak_lr: float) -> bool:
+    """Whether a run's rate fell far enough to show what a decay gains."""
+    return final_lr <= 0.7 * peak_lr
+
+
 @dataclass(frozen=True)
 class Phase:
     """Easy where a > b. `margin` is (a − b)/b, and each interval is a 90% one.

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from optsched.forecast.dynamics import Blocks, cut_into_blocks, losses
-from optsched.forecast.result import Fit
+from optsched.forecast.result import Fit, ends_in_decay
 from optsched.schedules import Schedule
 from optsched.schedules.schedule import Counts, Floats
 
@@ -66,7 +66,8 @@ def extrapolations(fit: Fit, schedule: Schedule) -> list[str]:
             f"The forecast extrapolates to a peak rate of {peak:.3g}, "
             f"below the lowest fitted ({lowest:.3g})."
         )
-    if schedule.lr[-1] < 0.5 * peak and all(run.final_lr > 0.7 * run.peak_lr for run in runs):
+    decay_seen = any(ends_in_decay(run.final_lr, run.peak_lr) for run in runs)
+    if schedule.lr[-1] < 0.5 * peak and not decay_seen:
         found.append(
             "The forecast extrapolates to a decay, and no fitted run ends in one; "
             "add a run that does."
