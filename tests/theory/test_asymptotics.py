@@ -17,11 +17,15 @@ def paper(b, features=1000, a=3.5):
 
 @pytest.mark.parametrize(("steps", "ratio"), [(100, 1.247), (1000, 1.122), (10**5, 1.058)])
 def test_easy_closed_form_is_as_far_behind_as_known(steps, ratio):
-    closed = evaluate(theory.closed_form_schedule(paper(2), steps), paper(2)).excess_loss
-    # The known ratios take the formula half a step later than we do.
-    assert closed / solve(paper(2), steps).excess_loss == pytest.approx(
-        ratio, abs=5e-4 + 0.5 / steps
-    )
+    def formula(t):
+        peak = 4 * theory.total_rate(paper(2), 5 * steps) / steps
+        return np.minimum(peak * (1 - t / steps) ** 3, 1)
+
+    t = np.arange(steps)
+    np.testing.assert_allclose(theory.closed_form_schedule(paper(2), steps).lr, formula(t))
+    # The known ratios take the formula in the middle of each step.
+    closed = evaluate(Schedule(formula(t + 0.5)), paper(2)).excess_loss
+    assert closed / solve(paper(2), steps).excess_loss == pytest.approx(ratio, abs=1e-3)
 
 
 @pytest.mark.parametrize(("a", "b"), [(3.5, 5), (1.5, 2), (2, 2), (3.5, 2)])

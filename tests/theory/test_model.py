@@ -112,7 +112,9 @@ def test_curvature_is_the_hessians_diagonal():
 def test_compressed_spectrum_matches_exact(a, b, features):
     spectrum, controls = PowerLaw(a, b, features), controls_of(schedules.linear(2000, 0.4), 5)
     exact = Dynamics(exact_modes(spectrum), 0.25).loss(controls)
-    for level, tolerance in [(0, 2e-3), (1, 1e-6), (2, 1e-9)]:
+    # The hardest case measures 6.6e-7 and 2.5e-10 at the finer levels.
+    hardest = (b, features) == (1.02, 700)
+    for level, tolerance in enumerate([2e-3, 1e-6, 1e-9] if hardest else [2e-3, 1e-7, 1e-10]):
         modes = compress(spectrum, 400, level)
         assert len(modes.gain) < 200
         assert Dynamics(modes, 0.25).loss(controls) == pytest.approx(exact, rel=tolerance)

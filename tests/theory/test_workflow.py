@@ -81,7 +81,7 @@ def test_every_figure_and_table_is_built_with_provenance(project):
     assert ",".join(table.columns) == "claim,predicted,measured,tolerance,verdict,evidence"
     assert (len(table), (table["verdict"] == "not run").sum()) == (25, 5)
     assert table.loc["recursion_momentum", "verdict"] == "holds"
-    assert table.loc["optimal_easy", "verdict"] != "holds"  # T = 300 is far from the limit.
+    assert table.loc["optimal_easy", "verdict"] == "inconclusive"  # T ≤ 300 settles no exponent.
 
 
 def test_a_second_run_does_nothing(project):
