@@ -1,35 +1,57 @@
 """Optimal learning-rate schedules for the power-law random-feature model."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-# Exports load on first use, so that `optsched --help` never waits for NumPy or numba.
-_EXPORTS = {
-    "control": ["Solution", "allocate_compute", "best_of_family", "fewest_steps", "solve"],
-    "errors": ["ConvergenceError", "DivergenceError", "InputError"],
-    "model": [
-        "Evaluation",
-        "LossCurve",
-        "MeasuredSpectrum",
-        "Model",
-        "PowerLaw",
-        "evaluate",
-        "loss_curve",
-        "read_spectrum",
-    ],
-    "schedules": ["Schedule", "read_schedule", "write_schedule"],
-}
-_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = sorted(_HOME)
+__all__ = [
+    "ConvergenceError",
+    "DivergenceError",
+    "Evaluation",
+    "InputError",
+    "LossCurve",
+    "MeasuredSpectrum",
+    "Model",
+    "PowerLaw",
+    "Schedule",
+    "Solution",
+    "allocate_compute",
+    "best_of_family",
+    "evaluate",
+    "fewest_steps",
+    "loss_curve",
+    "read_schedule",
+    "read_spectrum",
+    "solve",
+    "write_schedule",
+]
 
+# Editors and type checkers read these imports. At run time an export loads on first use, so that
+# `optsched --help` never waits for NumPy or numba.
+if TYPE_CHECKING:
+    from optsched.control import Solution, allocate_compute, best_of_family, fewest_steps, solve
+    from optsched.errors import ConvergenceError, DivergenceError, InputError
+    from optsched.model import (
+        Evaluation,
+        LossCurve,
+        MeasuredSpectrum,
+        Model,
+        PowerLaw,
+        evaluate,
+        loss_curve,
+        read_spectrum,
+    )
+    from optsched.schedules import Schedule, read_schedule, write_schedule
+else:
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOME:
+    def __getattr__(name: str) -> object:
+        if name in __all__:
+            for layer in ("errors", "schedules", "model", "control"):  # The lightest first.
+                module = import_module(f"optsched.{layer}")
+                if hasattr(module, name):
+                    return getattr(module, name)
         raise AttributeError(f"module 'optsched' has no attribute {name!r}")
-    return getattr(import_module(f"optsched.{_HOME[name]}"), name)
 
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__

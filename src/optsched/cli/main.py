@@ -3,16 +3,24 @@
 Command modules import the library inside their functions, which keeps `--help` instant.
 """
 
+import os
 import re
 import signal
 import sys
 import warnings
-from typing import Any
+from contextlib import suppress
+from types import FrameType
+from typing import Annotated, Any
 
 import typer
 
+from optsched import __version__
 from optsched.cli import forecast, project, theory
 from optsched.errors import ConvergenceError, InputError
+from optsched.files.results import discard_unfinished
+
+# Each has a Typer `app`. `--help` lists their commands in this order.
+_COMMAND_MODULES = (theory, forecast, project)
 
 app = typer.Typer(
     help="Optimal learning-rate schedules: solve them, score them, and plan real training runs.",
@@ -21,13 +29,36 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for commands in (theory, forecast, project):
-    app.add_typer(commands.app)
+for module in _COMMAND_MODULES:
+    app.add_typer(module.app)
+    for command in module.app.registered_commands:
+        # Left to itself, the list of commands cuts a summary off at the end of its line.
+        summary = (command.help or command.callback.__doc__ or "").split("\n\n")[0]
+        command.short_help = command.short_help or " ".join(summary.split())
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"optsched {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common_options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:
-    # Leaving by exception lets a half-written file be removed.
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    """Run the command line of this process, and exit with its code."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
     warnings.showwarning = _show_warning
     try:
         sys.exit(app(standalone_mode=False))
@@ -42,9 +73,21 @@ def main() -> None:
         sys.exit(2)
 
 
+def _stop(number: int, _: FrameType | None) -> None:
+    """End here and now. An exception would not do: numba, LLVM and CasADi garble or swallow it."""
+    discard_unfinished()
+    with suppress(OSError):
+        os.write(2, b"Interrupted.\n" if number == signal.SIGINT else b"Terminated.\n")
+    os._exit(128 + number)
+
+
 def _as_options(message: str) -> str:
-    """The library names arguments as `lr_max`; here they are --lr-max."""
-    return re.sub(r"`([a-z_]+)`", lambda match: "--" + match[1].replace("_", "-"), message)
+    """The library names arguments as `lr_max` or `features=inf`; here they are options."""
+
+    def option(match: re.Match[str]) -> str:
+        return f"--{match[1].replace('_', '-')} {match[2] or ''}".rstrip()
+
+    return re.sub(r"`([a-z_]+)(?:=([\w.,]+))?`", option, message)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -15,6 +15,8 @@ from optsched.errors import InputError
 FORMAT_VERSION = 1
 PathLike = str | os.PathLike[str]
 
+_unfinished: set[Path] = set()
+
 
 def check_writable(path: PathLike) -> None:
     """Refuse a destination before any long work is spent on it."""
@@ -34,6 +36,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         return
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".partial-{uuid.uuid4().hex[:12]}{target.suffix}")
+    _unfinished.add(temporary)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
@@ -43,6 +46,14 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
     finally:
+        with suppress(OSError):
+            temporary.unlink()
+        _unfinished.discard(temporary)
+
+
+def discard_unfinished() -> None:
+    """Remove what `atomic_path` is still writing, for a process that must end at once."""
+    for temporary in list(_unfinished):
         with suppress(OSError):
             temporary.unlink()
 

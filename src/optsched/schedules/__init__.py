@@ -1,5 +1,6 @@
 """The `Schedule` value, its file format and the named families."""
 
+from optsched.schedules.coercion import ScheduleLike, as_schedule
 from optsched.schedules.families import (
     constant,
     cosine,
@@ -14,6 +15,8 @@ from optsched.schedules.schedule import Schedule
 
 __all__ = [
     "Schedule",
+    "ScheduleLike",
+    "as_schedule",
     "constant",
     "cosine",
     "linear",
