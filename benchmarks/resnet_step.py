@@ -16,9 +16,9 @@ import numpy as np
 import torch
 
 from optsched import schedules
-from optsched.training.images import prepare_images
-from optsched.training.recipe import Machine, ResNetRecipe
-from optsched.training.resnet import ResNetLearner
+from optsched.training.data.images import prepare_images
+from optsched.training.trainers.recipe import Machine, ResNetRecipe
+from optsched.training.trainers.resnet import ResNetLearner
 
 TARGET = 0.05
 STEPS = 128

@@ -6,7 +6,7 @@ import pytest
 from file_server import serve
 
 from optsched import InputError
-from optsched.training.download import download
+from optsched.training.data.download import download
 
 CONTENT = np.random.default_rng(0).bytes(80_000)
 MD5 = f"md5:{hashlib.md5(CONTENT).hexdigest()}"

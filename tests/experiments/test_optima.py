@@ -10,8 +10,8 @@ import pytest
 from optsched.claims.experiments import judge, not_run
 from optsched.config.experiments import Tolerances
 from optsched.figures import experiments as figures
-from optsched.training.collect import has_diverged
-from optsched.training.optima import best_rates, scaling_laws
+from optsched.training.analysis.collect import has_diverged
+from optsched.training.analysis.optima import best_rates, scaling_laws
 
 SERIES = [
     ("resnet", "constant", 0.0, "constant"),

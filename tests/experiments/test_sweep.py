@@ -5,10 +5,10 @@ from miniature import REPOSITORY, merged, shipped_config
 
 from optsched import InputError, schedules
 from optsched.config.load import load_config
-from optsched.training import budget
-from optsched.training.collect import is_paper_setup
-from optsched.training.order import ExampleOrder
-from optsched.training.sweep import MODELS, PARTS, Experiment
+from optsched.training.analysis.collect import is_paper_setup
+from optsched.training.data.order import ExampleOrder
+from optsched.training.jobs import budget
+from optsched.training.runs.sweep import MODELS, PARTS, Experiment
 
 
 def experiment(model="resnet", scale="paper", top=None, **changes):

@@ -12,7 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 from optsched.errors import InputError
 from optsched.integrations.olmo import OlmoScheduler
 from optsched.schedules import Schedule, linear, warmup_stable_decay
-from optsched.training.device import join_processes
+from optsched.training.trainers.device import join_processes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[aA]utocast")
 

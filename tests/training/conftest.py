@@ -8,11 +8,11 @@ import pytest
 from miniature import write_c4, write_cifar
 
 from optsched.schedules import write_schedule
-from optsched.training import tasks
-from optsched.training.images import prepare_images
-from optsched.training.loop import build_learner, train
-from optsched.training.recipe import LanguageRecipe, Machine, ResNetRecipe
-from optsched.training.tokens import prepare_tokens
+from optsched.training.data.images import prepare_images
+from optsched.training.data.tokens import prepare_tokens
+from optsched.training.jobs import tasks
+from optsched.training.runs.loop import build_learner, train
+from optsched.training.trainers.recipe import LanguageRecipe, Machine, ResNetRecipe
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["WANDB_MODE"] = "disabled"

@@ -10,7 +10,7 @@ from file_server import serve
 from miniature import Project, sources, tiny_sweeps
 
 from optsched.schedules import read_schedule
-from optsched.training.closed_loop import search_peak
+from optsched.training.runs.closed_loop import search_peak
 
 
 @pytest.mark.parametrize("best", [0.25, 1.0, 4.0])

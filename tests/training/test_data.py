@@ -9,11 +9,11 @@ import pytest
 from miniature import WORDS, shipped_config, write_cifar
 
 from optsched import InputError
-from optsched.training import tokens
-from optsched.training.corpus import TextFolder
-from optsched.training.download import download
-from optsched.training.images import ImageSet, prepare_images
-from optsched.training.tokens import TokenSet, prepare_tokens
+from optsched.training.data import tokens
+from optsched.training.data.corpus import TextFolder
+from optsched.training.data.download import download
+from optsched.training.data.images import ImageSet, prepare_images
+from optsched.training.data.tokens import TokenSet, prepare_tokens
 
 
 def prepare_cifar(source, target, side=32, examples=1):
@@ -24,7 +24,7 @@ def prepare_cifar(source, target, side=32, examples=1):
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
 def test_cifar_parts_come_through_unchanged(tmp_path, save, monkeypatch):
-    monkeypatch.setattr("optsched.training.images._BLOCK", 7)
+    monkeypatch.setattr("optsched.training.data.images._BLOCK", 7)
     write_cifar(tmp_path, per_part=30, save=save)
     images = prepare_cifar(tmp_path, tmp_path / "out")
     for split, first, part, count in [("train", 30, 1, 30), ("held_out", 0, 5, 20)]:

@@ -121,6 +121,6 @@ def test_the_training_python_sees_optsched_but_not_its_neighbours(tmp_path):
     shutil.copytree(REPOSITORY / "src/optsched", packages / "optsched")
     (packages / "numpy.py").write_text("raise SystemExit('the wrong NumPy')")
     (tmp_path / "show.py").write_text("import optsched; print(optsched.Schedule([1, 2]).steps)")
-    command = [sys.executable, packages / "optsched/training/launch.py", "show.py"]
+    command = [sys.executable, packages / "optsched/training/jobs/launch.py", "show.py"]
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"}
     assert subprocess.check_output(command, cwd=tmp_path, env=environment, text=True) == "2\n"

@@ -7,10 +7,10 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from optsched import Schedule, schedules
-from optsched.training.history import History
-from optsched.training.language import OLMo, train_config
-from optsched.training.recipe import Machine
-from optsched.training.store import read_result
+from optsched.training.runs.history import History
+from optsched.training.runs.store import read_result
+from optsched.training.trainers.language import OLMo, train_config
+from optsched.training.trainers.recipe import Machine
 
 
 def test_the_papers_model_has_gpt2s_size(lm):

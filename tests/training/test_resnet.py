@@ -5,7 +5,7 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from optsched import Schedule, schedules
-from optsched.training.resnet import ResNet
+from optsched.training.trainers.resnet import ResNet
 
 WIDTHS = [8, 16, 32, 64]
 

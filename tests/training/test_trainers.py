@@ -11,9 +11,9 @@ import pytest
 from miniature import logs, wait_for
 
 from optsched import InputError, Schedule, schedules
-from optsched.training.checkpoint import checkpoints, load_checkpoint
-from optsched.training.history import History
-from optsched.training.recipe import Machine
+from optsched.training.runs.checkpoint import checkpoints, load_checkpoint
+from optsched.training.runs.history import History
+from optsched.training.trainers.recipe import Machine
 
 
 def test_the_optimizer_applies_the_schedules_rate_at_every_step(model, watch_steps):

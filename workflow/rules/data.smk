@@ -2,26 +2,6 @@
 # real files stay, so a rerun resumes or finds nothing to do. Those that need a network are local.
 
 
-rule build_training_environment:
-    """Install torch, OLMo and the rest with pip, on first need."""
-    input:
-        pins="envs/training.txt",
-    output:
-        touch(f"{TRAINING_ENV}/ready"),
-    log:
-        "results/logs/build_training_environment.log",
-    localrule: True
-    conda:
-        "../../envs/theory.yaml"
-    params:
-        python=sys._base_executable,
-        folder=subpath(output[0], parent=True),
-    shell:
-        "echo 'Installing the training environment (7 GB); pip reports to' {log:q} >&2 && "
-        "({params.python:q} -m venv {params.folder:q} && "
-        "{params.folder:q}/bin/python -m pip install -r {input.pins:q}) > {log:q} 2>&1"
-
-
 rule download:
     """Fetch one file, and verify its checksum."""
     output:

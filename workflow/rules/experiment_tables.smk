@@ -21,7 +21,7 @@ rule collect_sweep:
         points=lambda wildcards: [
             run.path for run in EXPERIMENTS[wildcards.model].part(wildcards.part)
         ],
-        code=fingerprint("optsched.training.collect", "optsched.training.optima"),
+        code=fingerprint("optsched.training.analysis.collect", "optsched.training.analysis.optima"),
     script:
         "../scripts/collect_sweep.py"
 
@@ -42,19 +42,6 @@ rule fit_experiments:
         "../../envs/theory.yaml"
     params:
         tolerances=settings.experiments.tolerances.model_dump(),
-        code=fingerprint("optsched.claims.experiments", "optsched.training.optima"),
+        code=fingerprint("optsched.claims.experiments", "optsched.training.analysis.optima"),
     script:
         "../scripts/fit_experiments.py"
-
-
-rule plan:
-    """Show the runs, steps, tokens and disk that the experiments need. It trains nothing."""
-    log:
-        f"results/logs/{SCALE}/plan.log",
-    localrule: True
-    conda:
-        "../../envs/theory.yaml"
-    params:
-        scale=SCALE,
-    script:
-        "../scripts/plan_experiments.py"

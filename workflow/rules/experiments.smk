@@ -1,4 +1,5 @@
 include: "experiment_functions.smk"
+include: "resources.smk"
 include: "data.smk"
 include: "training.smk"
 include: "experiment_tables.smk"

@@ -1,9 +1,9 @@
 from optsched.config.load import load_config
 from optsched.files.frames import write_frame
 from optsched.files.results import provenance
-from optsched.training.collect import collect
-from optsched.training.optima import best_rates
-from optsched.training.sweep import Experiment
+from optsched.training.analysis.collect import collect
+from optsched.training.analysis.optima import best_rates
+from optsched.training.runs.sweep import Experiment
 
 model, part = snakemake.wildcards.model, snakemake.wildcards.part
 experiment = Experiment(load_config(snakemake.config), snakemake.params.scale, model)

@@ -1,7 +1,7 @@
 from pathlib import Path
 
 from optsched.errors import InputError
-from optsched.training.download import download
+from optsched.training.data.download import download
 
 target = Path(snakemake.output[0]).with_suffix("")
 with open(snakemake.log[0], "w") as log:

@@ -6,7 +6,7 @@ from optsched.claims.experiments import judge
 from optsched.config.experiments import Tolerances
 from optsched.files.frames import read_frame, write_frame, write_table
 from optsched.files.results import provenance
-from optsched.training.optima import scaling_laws
+from optsched.training.analysis.optima import scaling_laws
 
 points, best = (pd.concat(map(read_frame, snakemake.input[kind])) for kind in ("points", "best"))
 fits = scaling_laws(best)

@@ -3,8 +3,8 @@ from pathlib import Path
 from optsched.config.load import load_config
 from optsched.files.frames import write_table
 from optsched.files.results import provenance
-from optsched.training.budget import plan, show_plan
-from optsched.training.sweep import MODELS, Experiment
+from optsched.training.jobs.budget import plan, show_plan
+from optsched.training.runs.sweep import MODELS, Experiment
 
 config, scale = load_config(snakemake.config), snakemake.params.scale
 table = plan([Experiment(config, scale, model) for model in MODELS])

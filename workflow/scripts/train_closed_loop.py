@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 from optsched.files.results import read_json
-from optsched.training.closed_loop import Bench, train_long, train_short
-from optsched.training.recipe import Machine, parse_recipe
+from optsched.training.runs.closed_loop import Bench, train_long, train_short
+from optsched.training.trainers.recipe import Machine, parse_recipe
 
 task = json.loads(sys.argv[1])
 bench = Bench(

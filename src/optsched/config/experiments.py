@@ -1,4 +1,4 @@
-"""The `experiments` and `cluster` sections of config.yaml."""
+"""The `experiments` section of config.yaml."""
 
 from typing import Annotated, Literal, Self
 
@@ -135,17 +135,3 @@ class Experiments(Section):
     laptop: Scale
     tolerances: Tolerances
     sources: Sources
-
-
-class Cluster(Section):
-    """Site settings for SLURM."""
-
-    model_config = Section.model_config | {"coerce_numbers_to_str": True}
-
-    account: str | None
-    cpu_partition: str | None
-    gpu_partition: str | None
-    gpu_model: Annotated[str, Field(pattern=r"^[\w.]+$")] | None
-    cpus_per_gpu: PositiveInt
-    tokenizer_cpus: PositiveInt
-    max_minutes: PositiveInt

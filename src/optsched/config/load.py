@@ -6,7 +6,8 @@ from typing import Any, Literal
 from pydantic import ValidationError
 
 from optsched.config.closed_loop import ClosedLoop
-from optsched.config.experiments import Cluster, Experiments
+from optsched.config.cluster import Cluster
+from optsched.config.experiments import Experiments
 from optsched.config.section import Section
 from optsched.config.theory import Theory
 from optsched.errors import InputError

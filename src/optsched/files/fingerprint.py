@@ -5,6 +5,8 @@ import hashlib
 from functools import cache
 from pathlib import Path
 
+from optsched._released import MOVED
+
 _ROOT = Path(__file__).parents[2]
 
 
@@ -21,7 +23,7 @@ def fingerprint(*modules: str) -> str:
 
 
 def _source(module: str) -> Path:
-    path = _ROOT.joinpath(*module.split("."))
+    path = _ROOT.joinpath(*MOVED.get(module, module).split("."))
     return path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from optsched.config.experiments import LanguageSweep, ResNetSweep
 from optsched.config.load import Config
-from optsched.training.corpus import c4_shard, text_files
-from optsched.training.images import LABELS
-from optsched.training.recipe import short_hash
-from optsched.training.tokens import whole_windows
+from optsched.training.data.corpus import c4_shard, text_files
+from optsched.training.data.images import LABELS
+from optsched.training.data.tokens import whole_windows
+from optsched.training.trainers.recipe import short_hash
 
 
 @dataclass(frozen=True)

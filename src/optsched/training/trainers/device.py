@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 
 from optsched.errors import InputError
-from optsched.training.recipe import Machine
+from optsched.training.trainers.recipe import Machine
 
 
 def choose_device(machine: Machine) -> torch.device:

@@ -11,15 +11,15 @@ import numpy as np
 from optsched.errors import InputError
 from optsched.files.results import read_json, write_json
 from optsched.schedules import Schedule
-from optsched.training.checkpoint import (
+from optsched.training.runs.checkpoint import (
     State,
     checkpoint_settings,
     checkpoints,
     save_checkpoint,
     schedule_digest,
 )
-from optsched.training.history import History
-from optsched.training.recipe import Recipe
+from optsched.training.runs.history import History
+from optsched.training.trainers.recipe import Recipe
 
 RESULT = "result.json"
 

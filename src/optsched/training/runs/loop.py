@@ -11,13 +11,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from optsched import __version__
+from optsched.files.lock import exclusive
 from optsched.files.results import PathLike, provenance, read_json
 from optsched.schedules import Schedule
-from optsched.training.checkpoint import State, load_checkpoint
-from optsched.training.history import History
-from optsched.training.lock import exclusive
-from optsched.training.recipe import Machine, Recipe, ResNetRecipe
-from optsched.training.store import RunStore, is_finished, read_result
+from optsched.training.runs.checkpoint import State, load_checkpoint
+from optsched.training.runs.history import History
+from optsched.training.runs.store import RunStore, is_finished, read_result
+from optsched.training.trainers.recipe import Machine, Recipe, ResNetRecipe
 
 
 class Learner(Protocol):
@@ -65,10 +65,10 @@ def train(
 def build_learner(recipe: Recipe, schedule: Schedule, data: Path, machine: Machine) -> Learner:
     # Each import takes seconds, so a run pays only for its own model's.
     if isinstance(recipe, ResNetRecipe):
-        from optsched.training.resnet import ResNetLearner
+        from optsched.training.trainers.resnet import ResNetLearner
 
         return ResNetLearner(recipe, schedule, data, machine)
-    from optsched.training.language import LanguageLearner
+    from optsched.training.trainers.language import LanguageLearner
 
     return LanguageLearner(recipe, schedule, data, machine)
 

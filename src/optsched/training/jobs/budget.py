@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from optsched.training.recipe import LanguageRecipe
-from optsched.training.runs import Run
-from optsched.training.store import is_finished
-from optsched.training.sweep import Experiment
+from optsched.training.runs.run import Run
+from optsched.training.runs.store import is_finished
+from optsched.training.runs.sweep import Experiment
+from optsched.training.trainers.recipe import LanguageRecipe
 
 _START_MINUTES = 10
 _TIME_MARGIN = 1.5

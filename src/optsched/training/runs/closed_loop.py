@@ -9,8 +9,8 @@ from typing import Any
 from optsched.errors import InputError
 from optsched.files.results import provenance, read_json, write_json
 from optsched.schedules import Schedule, cosine, linear, read_schedule, warmup_stable_decay
-from optsched.training.loop import train
-from optsched.training.recipe import Machine, Recipe
+from optsched.training.runs.loop import train
+from optsched.training.trainers.recipe import Machine, Recipe
 
 RIVALS = {"linear": linear, "cosine": cosine}
 

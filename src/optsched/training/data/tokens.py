@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optsched.errors import InputError
+from optsched.files.lock import exclusive
 from optsched.files.results import atomic_path, provenance, read_json, write_json
 from optsched.schedules.schedule import Counts
-from optsched.training.corpus import C4, TextFolder
-from optsched.training.lock import exclusive
-from optsched.training.order import check_one_pass
-from optsched.training.recipe import LanguageRecipe
+from optsched.training.data.corpus import C4, TextFolder
+from optsched.training.data.order import check_one_pass
+from optsched.training.trainers.recipe import LanguageRecipe
 
 GPT2_VOCABULARY = 50257
 _DOCUMENTS_AT_ONCE = 256

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from optsched.errors import InputError
 from optsched.files.results import FORMAT_VERSION, atomic_path, provenance
 from optsched.schedules import Schedule
-from optsched.training.history import History
+from optsched.training.runs.history import History
 
 State = dict[str, NDArray[Any]]
 

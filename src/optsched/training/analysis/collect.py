@@ -8,11 +8,11 @@ import pandas as pd
 
 from optsched.config.experiments import ResNetSweep
 from optsched.errors import InputError
-from optsched.training.history import read_held_out
-from optsched.training.images import CLASSES
-from optsched.training.store import read_result
-from optsched.training.sweep import Experiment
-from optsched.training.tokens import GPT2_VOCABULARY
+from optsched.training.data.images import CLASSES
+from optsched.training.data.tokens import GPT2_VOCABULARY
+from optsched.training.runs.history import read_held_out
+from optsched.training.runs.store import read_result
+from optsched.training.runs.sweep import Experiment
 
 # A net whose units have all died ends this close to the loss of a uniform guess.
 _DEAD_WITHIN = 1e-3

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, conv2d, cross_entropy, layer_norm, relu
 
 from optsched.schedules.schedule import Counts, Schedule
-from optsched.training.checkpoint import State
-from optsched.training.device import choose_device, device_name
-from optsched.training.history import DIVERGED_LOSS
-from optsched.training.images import CLASSES, ImageSet
-from optsched.training.order import ExampleOrder, check_one_pass, examples_needed
-from optsched.training.recipe import Machine, ResNetRecipe
+from optsched.training.data.images import CLASSES, ImageSet
+from optsched.training.data.order import ExampleOrder, check_one_pass, examples_needed
+from optsched.training.runs.checkpoint import State
+from optsched.training.runs.history import DIVERGED_LOSS
+from optsched.training.trainers.device import choose_device, device_name
+from optsched.training.trainers.recipe import Machine, ResNetRecipe
 
 _POOLED_SIDE = 4
 # Images reach the device, and losses leave it, in blocks of about this many images.

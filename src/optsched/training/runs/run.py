@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from optsched import schedules
-from optsched.training.recipe import Recipe
+from optsched.training.trainers.recipe import Recipe
 
 Family = Literal["constant", "polynomial", "cosine", "wsd"]
 

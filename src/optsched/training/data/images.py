@@ -16,10 +16,10 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from optsched.errors import InputError
+from optsched.files.lock import exclusive
 from optsched.files.results import atomic_path, provenance, read_json, write_json
 from optsched.schedules.schedule import Counts
-from optsched.training.lock import exclusive
-from optsched.training.order import check_one_pass
+from optsched.training.data.order import check_one_pass
 
 CLASSES = 10
 LABELS = {"cifar5m": "CIFAR-5M", "fashion_mnist": "Fashion-MNIST"}

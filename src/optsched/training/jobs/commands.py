@@ -5,8 +5,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from optsched.training.store import is_finished
-from optsched.training.sweep import Experiment
+from optsched.training.runs.store import is_finished
+from optsched.training.runs.sweep import Experiment
 
 LAUNCHER = str(Path(__file__).with_name("launch.py"))
 

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from optsched.errors import InputError
+from optsched.files.lock import exclusive
 from optsched.schedules import read_schedule
-from optsched.training.images import prepare_images
-from optsched.training.lock import exclusive
-from optsched.training.loop import train
-from optsched.training.recipe import Machine, parse_recipe
-from optsched.training.runs import Run
-from optsched.training.store import is_finished
-from optsched.training.tokens import prepare_tokens
+from optsched.training.data.images import prepare_images
+from optsched.training.data.tokens import prepare_tokens
+from optsched.training.runs.loop import train
+from optsched.training.runs.run import Run
+from optsched.training.runs.store import is_finished
+from optsched.training.trainers.recipe import Machine, parse_recipe
 
 
 def train_runs(root: str, data: str, machine: dict[str, Any], runs: list[dict[str, Any]]) -> None:
@@ -40,7 +40,7 @@ def _start_processes(machine: Machine, folders: list[Path]) -> None:
     if machine.processes == 1:
         return
     if "TORCHELASTIC_RUN_ID" in os.environ:
-        from optsched.training.device import choose_device, join_processes
+        from optsched.training.trainers.device import choose_device, join_processes
 
         return join_processes(choose_device(machine))
     for folder in folders:
@@ -50,7 +50,7 @@ def _start_processes(machine: Machine, folders: list[Path]) -> None:
     if folders and all(map(is_finished, folders)):
         sys.exit(0)
     if not machine.use_cpu:
-        from optsched.training.device import choose_device
+        from optsched.training.trainers.device import choose_device
 
         choose_device(machine)  # One clear message, instead of one from each process.
     torchrun = ["-m", "torch.distributed.run", f"--nproc-per-node={machine.processes}"]

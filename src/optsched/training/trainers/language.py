@@ -24,12 +24,12 @@ from torch.nn.parallel import DistributedDataParallel
 from optsched.errors import InputError
 from optsched.integrations.olmo import OlmoScheduler
 from optsched.schedules.schedule import Counts, Schedule
-from optsched.training.checkpoint import State
-from optsched.training.device import choose_device, device_name, join_processes
-from optsched.training.history import DIVERGED_LOSS
-from optsched.training.order import ExampleOrder, check_one_pass, examples_needed
-from optsched.training.recipe import LanguageRecipe, Machine
-from optsched.training.tokens import TokenSet
+from optsched.training.data.order import ExampleOrder, check_one_pass, examples_needed
+from optsched.training.data.tokens import TokenSet
+from optsched.training.runs.checkpoint import State
+from optsched.training.runs.history import DIVERGED_LOSS
+from optsched.training.trainers.device import choose_device, device_name, join_processes
+from optsched.training.trainers.recipe import LanguageRecipe, Machine
 
 _NEVER = 10**12
 
@@ -65,7 +65,7 @@ def train_config(recipe: LanguageRecipe, steps: int, microbatch: int, cuda: bool
         distributed_strategy=config.DistributedStrategy.ddp,
         ddp=config.DDPConfig(),
         fsdp=None,
-        # The loop in `optsched.training.loop` evaluates, saves and reports.
+        # The loop in `optsched.training.runs.loop` evaluates, saves and reports.
         eval_interval=_NEVER,
         console_log_interval=_NEVER,
         canceled_check_interval=_NEVER,

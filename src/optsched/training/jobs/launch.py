@@ -13,7 +13,7 @@ from pathlib import Path
 if __name__ == "__main__":
     here = Path(__file__).resolve().parent
     sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != here]
-    spec = spec_from_file_location("optsched", here.parent / "__init__.py")
+    spec = spec_from_file_location("optsched", here.parents[1] / "__init__.py")
     assert spec is not None and spec.loader is not None
     sys.modules["optsched"] = module_from_spec(spec)
     spec.loader.exec_module(sys.modules["optsched"])
@@ -22,7 +22,7 @@ if __name__ == "__main__":
             del sys.argv[0]
             runpy.run_path(sys.argv[0], run_name="__main__")
         else:
-            from optsched.training.tasks import main
+            from optsched.training.jobs.tasks import main
 
             main(*sys.argv[1:])
     except ModuleNotFoundError as error:

@@ -6,7 +6,7 @@ import numpy as np
 
 from optsched.errors import InputError
 from optsched.schedules.schedule import Counts, Schedule
-from optsched.training.recipe import Recipe
+from optsched.training.trainers.recipe import Recipe
 
 
 def check_one_pass(needed: int, available: int, unit: str, data: str) -> None:

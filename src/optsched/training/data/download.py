@@ -12,7 +12,7 @@ from typing import Any, TextIO
 from urllib.error import HTTPError
 
 from optsched.errors import InputError
-from optsched.training.lock import exclusive
+from optsched.files.lock import exclusive
 
 _ATTEMPTS = 5
 _TIMEOUT_SECONDS = 60

@@ -7,9 +7,15 @@ from itertools import product
 
 from optsched.config.experiments import LanguageSweep, ResNetSweep
 from optsched.config.load import Config
-from optsched.training.recipe import LanguageRecipe, Machine, Recipe, ResNetRecipe, short_hash
-from optsched.training.runs import Family, Run
-from optsched.training.sources import Data, image_data, token_data
+from optsched.training.data.sources import Data, image_data, token_data
+from optsched.training.runs.run import Family, Run
+from optsched.training.trainers.recipe import (
+    LanguageRecipe,
+    Machine,
+    Recipe,
+    ResNetRecipe,
+    short_hash,
+)
 
 MODELS = ("resnet", "lm")
 # A figure asks for the parts that it shows, and so trains no others.

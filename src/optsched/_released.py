@@ -1,0 +1,41 @@
+"""KEPT FOR RELEASE 0.1.0: the old names of modules that its workflow imports.
+
+`optsched init` of that release copied rules and scripts into users' folders, and they import
+these modules. Each must keep the functions that those copies call, with the same arguments.
+New code uses the new names.
+"""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+MOVED = {
+    "optsched.training.budget": "optsched.training.jobs.budget",
+    "optsched.training.closed_loop": "optsched.training.runs.closed_loop",
+    "optsched.training.collect": "optsched.training.analysis.collect",
+    "optsched.training.commands": "optsched.training.jobs.commands",
+    "optsched.training.download": "optsched.training.data.download",
+    "optsched.training.optima": "optsched.training.analysis.optima",
+    "optsched.training.recipe": "optsched.training.trainers.recipe",
+    "optsched.training.sweep": "optsched.training.runs.sweep",
+}
+
+
+class _OldNames:
+    """Imports a moved module only when asked: each environment lacks some of their packages."""
+
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in MOVED else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(MOVED[module.__name__])
+
+
+def install() -> None:
+    """Make the old names importable."""
+    if not any(isinstance(finder, _OldNames) for finder in sys.meta_path):
+        sys.meta_path.append(_OldNames())  # type: ignore[arg-type]

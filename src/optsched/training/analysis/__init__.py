@@ -1,0 +1,1 @@
+"""From finished runs to tables of losses, best rates and power laws."""

@@ -1,0 +1,1 @@
+"""Fetch and prepare images and text, and say which examples each step trains on."""

@@ -1,0 +1,1 @@
+"""The models and their optimizers. All but `recipe` need the training environment."""
