@@ -3,17 +3,19 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
+from optsched.control import family_search
 from optsched.errors import check_count, check_number
 from optsched.forecast.dynamics import Blocks, coarse_edges, cut_into_blocks, losses
 from optsched.forecast.prediction import Loss
 from optsched.forecast.result import Fit, Z
 from optsched.forecast.uncertainty import error_sources, extrapolations
-from optsched.schedules import Schedule, cosine, linear, warmup_stable_decay
+from optsched.schedules import Schedule
 from optsched.schedules.families import DECAYS
 from optsched.schedules.grid import block_lengths, midpoints
 from optsched.schedules.schedule import MAX_ROWS, MAX_STEPS, Floats
@@ -68,10 +70,11 @@ def recommend(
     warmup = check_count("warmup", warmup, at_least=0, at_most=steps - 1)
     cap = fit.stable_lr if lr_max is None else check_number("lr_max", lr_max, above=0)
     search = _Search(fit, steps, warmup, cap)
+    family = partial(family_search.family, steps=steps, warmup=warmup, free_floor=True)
     rivals = {
-        "cosine": search.full_decay("cosine", cosine),
-        "linear": search.full_decay("linear", linear),
-        "wsd": search.stable_then_decay(),
+        "cosine": search.best_of(family("cosine")),
+        "linear": search.best_of(family("linear")),
+        "wsd": search.best_of(*(family("wsd", decay=decay) for decay in DECAYS)),
     }
     tuned = [schedule for _, schedule in rivals.values()]
     # A family's corner can fall between two knots, and win by a hair.
@@ -129,57 +132,29 @@ class _Search:
         even = np.linspace(warmup, steps, 150).astype(np.int64)
         edges = np.unique([*coarse_edges(steps), *(steps - coarse_edges(steps)), *ramp, *even])
         self.lengths = np.diff(edges).astype(np.float64)
-        self.middles, self.lasts = (edges[:-1] + edges[1:] - 1) / 2, edges[1:] - 1.0
+        # The middle of each block, then the last step of each.
+        self.at = np.concatenate([(edges[:-1] + edges[1:] - 1) / 2, edges[1:] - 1.0])
 
     def rates(self, shape: Shape, at: Floats) -> Floats:
         ramp = np.minimum((at + 1) / max(self.warmup, 1), 1)
         return self.cap * ramp * shape(np.maximum(at - self.warmup, 0) / self.span)
 
-    def cost(self, shape: Shape) -> float:
-        mean, last = self.rates(shape, self.middles), self.rates(shape, self.lasts)
+    def log_loss(self, rates: Floats) -> float:
+        mean, last = np.split(rates, 2)
         blocks = Blocks(self.lengths, mean, last, np.array([-1]))
-        return 1e3 * float(np.log(losses(self.vector, blocks)[0, 0]))
+        return float(np.log(losses(self.vector, blocks)[0, 0]))
 
-    def tune(self, family: Callable[[Floats], Shape], starts: list[Any]) -> tuple[float, Floats]:
-        """Minimise over the log of peak/cap, then numbers from 0 to 1."""
-        start = min(np.array(starts, dtype=np.float64), key=lambda x: self.cost(family(x)))
-        bounds = [(np.log(_LOWEST_PEAK), 0), *[(0, 1)] * (len(start) - 1)]
-        found = minimize(
-            lambda x: self.cost(family(x)),
-            start,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options={"maxiter": 150, "maxfun": 6000, "eps": 1e-7, "ftol": 1e-11},
-        )
-        return found.fun, found.x
-
-    def full_decay(self, name: str, build: Callable[..., Schedule]) -> tuple[Any, Schedule]:
-        def family(x: Floats) -> Shape:
-            return lambda z: np.exp(x[0]) * (x[1] + (1 - x[1]) * DECAYS[name](z))
-
-        _, (log_peak, floor) = self.tune(family, [(-fall, 0.02) for fall in range(9)])
-        settings = {"peak": self.peak(log_peak), "warmup": self.warmup, "floor": float(floor)}
-        return settings, build(self.steps, **settings)
-
-    def stable_then_decay(self) -> tuple[Any, Schedule]:
-        def tuned(decay: str) -> tuple[float, Floats]:
-            def family(x: Floats) -> Shape:
-                share = max(x[1], 1e-6)
-                return lambda z: np.exp(x[0]) * DECAYS[decay](np.maximum(z - 1 + share, 0) / share)
-
-            shares = (0.03, 0.1, 0.2, 0.4, 0.7, 1.0)
-            return self.tune(family, [(-fall, share) for fall in range(9) for share in shares])
-
-        found = {decay: tuned(decay) for decay in DECAYS}
-        decay = min(found, key=lambda name: found[name][0])
-        log_peak, share = found[decay][1]
-        settings: dict[str, Any] = {
-            "peak": self.peak(log_peak),
-            "warmup": self.warmup,
-            "decay_steps": round(float(share) * self.span),
-            "decay": decay,
-        }
-        return settings, warmup_stable_decay(self.steps, **settings)
+    def best_of(self, *families: family_search.Family) -> tuple[dict[str, Any], Schedule]:
+        """The settings and the schedule of the best member of any of `families`."""
+        found = [
+            (family_search.tune(chosen, self.at, self.log_loss, cap=self.cap), chosen)
+            for chosen in families
+        ]
+        best, chosen = min(found, key=lambda pair: pair[0].value)
+        settings = {"peak": best.settings["peak"], "warmup": self.warmup, **best.settings}
+        if "decay_steps" in settings:
+            settings.setdefault("decay", "linear")
+        return settings, chosen.schedule(best.settings)
 
     def free_form(self, rivals: list[Schedule]) -> Schedule:
         """Each knot keeps a share of the rate before it, so bounds alone keep the rate falling."""
@@ -193,7 +168,18 @@ class _Search:
             at = np.minimum(self.warmup + _KNOTS * self.span, self.steps - 1)
             knots = np.array([rival.lr_at(int(step)) for step in at]) / self.cap + 1e-12
             starts.append([min(np.log(knots[0]), 0), *np.minimum(knots[1:] / knots[:-1], 1)])
-        shape = family(self.tune(family, starts)[1])
+
+        def cost(x: Floats) -> float:
+            return 1e3 * self.log_loss(self.rates(family(x), self.at))
+
+        found = minimize(
+            cost,
+            min(np.array(starts), key=cost),
+            method="L-BFGS-B",
+            bounds=[(np.log(_LOWEST_PEAK), 0), *[(0, 1)] * (len(_KNOTS) - 1)],
+            options={"maxiter": 150, "maxfun": 6000, "eps": 1e-7, "ftol": 1e-11},
+        )
+        shape = family(found.x)
         lengths = np.concatenate(
             [
                 np.ones(n, dtype=np.int64) if self.steps <= MAX_ROWS else block_lengths(n, 0.002)
@@ -201,6 +187,3 @@ class _Search:
             ]
         )
         return Schedule(self.rates(shape, midpoints(lengths)).clip(0, self.cap), lengths=lengths)
-
-    def peak(self, log_share: float) -> float:
-        return self.cap * float(np.exp(log_share))
