@@ -7,6 +7,9 @@ ELSEWHERE := $(addprefix --ignore=,$(TRAINING_TESTS) tests/cluster)
 
 .PHONY: all test lint test-theory test-training test-cluster
 
+# With SLURM's clients installed and no cluster, they would ask DNS for a controller.
+lint test-quick test-theory test-training: export SLURM_CONF := /dev/null
+
 all: .venv/.installed
 	$(BIN)/snakemake
 
@@ -19,9 +22,10 @@ all: .venv/.installed
 	$(BIN)/pip install -r envs/theory.txt -e '.[dev]'
 	touch $@
 
-$(TRAINING)/.installed-dev: envs/training.txt envs/training-test.txt
+$(TRAINING)/.installed-dev: envs/training.txt envs/training-test.txt envs/torchtitan-test.txt
 	$(PYTHON) -m venv $(TRAINING)
 	$(TRAINING)/bin/pip install -r envs/training-test.txt
+	$(TRAINING)/bin/pip install --no-deps -r envs/torchtitan-test.txt
 	touch $@
 
 test: lint test-theory test-training

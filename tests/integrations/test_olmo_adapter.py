@@ -97,3 +97,8 @@ def test_a_run_of_another_length_or_unit_is_refused(run):
 def test_momentum_is_refused_rather_than_dropped():
     with pytest.raises(InputError, match="rate alone"):
         OlmoScheduler(Schedule([0.1], beta=0.5))
+
+
+def test_olmos_steps_past_its_duration_are_called_out():
+    with pytest.warns(UserWarning, match="passed the schedule's 12 steps"):
+        assert rates(OlmoScheduler(PLAN), stop=13)[-2:] == [PLAN.lr[-1]] * 2

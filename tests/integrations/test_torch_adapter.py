@@ -171,3 +171,91 @@ def test_a_data_loader_ramps_its_batch_over_epochs_and_resumes():
     assert batches(3) == whole[3:]
     with pytest.raises(InputError, match="ran out"):
         list(ScheduleBatchSampler(iter(range(10)), RAMP))
+
+
+NEVER_STEPPED = SimpleNamespace(step=lambda: None)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("updates_an_epoch", [3, 12])
+def test_it_keeps_up_when_stepped_once_an_epoch(updates_an_epoch):
+    optimizer, moved = sgd(), []
+    scheduler = ScheduleLR(optimizer, PLAN.lr.tolist())
+    while len(moved) < 12:
+        moved += moves(optimizer, NEVER_STEPPED, updates_an_epoch)
+        scheduler.step()
+    assert moved == pytest.approx(PLAN.lr)
+
+
+def test_a_state_saved_by_the_first_release_between_update_and_step_resumes():
+    optimizer = sgd()
+    scheduler = ScheduleLR(optimizer, PLAN)
+    scheduler.load_state_dict(
+        {"format_version": 1, "last_epoch": 4, "position": 4.0, "updated": True}
+    )
+    assert moves(optimizer, scheduler, 7) == pytest.approx(PLAN.lr[5:])
+
+
+def test_an_optimizer_that_calls_its_parent_counts_once():
+    class Child(torch.optim.SGD):
+        def step(self):
+            super().step()
+
+    sgd()  # The first instance of a class gives its step the hooks.
+    optimizer = Child([torch.zeros(1, dtype=torch.float64, requires_grad=True)])
+    ScheduleLR(optimizer, PLAN)
+    assert moves(optimizer, NEVER_STEPPED, 12) == pytest.approx(PLAN.lr)
+
+
+@pytest.mark.parametrize("fused", [False, True])
+def test_an_overflow_uses_up_no_row(fused):
+    weight, moved = torch.zeros(1, requires_grad=True), []
+    optimizer = torch.optim.SGD([weight], fused=fused)
+    scheduler, scaler = ScheduleLR(optimizer, PLAN), torch.amp.GradScaler("cpu")
+    for slope in [1, 1, np.inf, 1, np.inf, 1]:
+        before = weight.item()
+        optimizer.zero_grad()
+        scaler.scale(-slope * weight.sum()).backward()
+        scaler.step(optimizer)
+        scaler.update()
+        scheduler.step()
+        moved.append(weight.item() - before)
+    assert moved == pytest.approx(np.insert(PLAN.lr[:4], [2, 3], 0))
+
+
+@pytest.mark.parametrize("loaded_first", [False, True])
+def test_a_resume_that_forgets_the_scheduler_is_called_out(loaded_first):
+    options = {"momentum": 0.5} if loaded_first else {}
+    first, second = sgd(**options), sgd(**options)
+    moves(first, ScheduleLR(first, PLAN), 5)
+    if loaded_first:
+        second.load_state_dict(first.state_dict())
+    scheduler = ScheduleLR(second, PLAN)
+    if not loaded_first:
+        second.load_state_dict(first.state_dict())
+    with pytest.warns(UserWarning, match="starting at row 0"):
+        moves(second, scheduler, 1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_it_goes_on_from_a_run_whose_rate_was_set_by_hand_and_reached_zero():
+    first, second = sgd(lr=0.0), sgd()
+    scheduler = ScheduleLR(second, PLAN, start_step=5)
+    second.load_state_dict(first.state_dict())
+    assert moves(second, scheduler, 7) == pytest.approx(PLAN.lr[5:])
+
+
+def test_a_rival_scheduler_is_called_out_at_its_first_update():
+    optimizer = sgd()
+    scheduler = ScheduleLR(optimizer, PLAN)
+    torch.optim.lr_scheduler.LinearLR(optimizer)
+    with pytest.warns(UserWarning, match="Something other than ScheduleLR"):
+        moves(optimizer, scheduler, 1)
+
+
+def test_updates_that_it_can_no_longer_see_are_called_out():
+    optimizer = sgd()
+    moves(optimizer, scheduler := ScheduleLR(optimizer, PLAN), 2)
+    with pytest.warns(UserWarning, match="CUDA graph"):
+        for _ in range(5000):
+            scheduler.step()

@@ -23,12 +23,18 @@ class Slope(torch.nn.Module):
         return {"loss": 10 - self.weight}
 
 
-def train(folder, plan=PLAN, resume=None, batch_ratio=1, **changes):
-    arguments = {"max_steps": plan.steps, "optim": "sgd", "max_grad_norm": 0, "use_cpu": True}
+def train(folder, plan=PLAN, resume=None, batch_ratio=1, kind=Trainer, **changes):
+    arguments = {
+        "max_steps": plan and plan.steps,
+        "optim": "sgd",
+        "max_grad_norm": 0,
+        "use_cpu": True,
+    }
     arguments |= {"logging_steps": 1, "save_steps": 4, "report_to": [], "disable_tqdm": True}
     data = [{"x": torch.zeros(1)}] * 64
-    trainer = Trainer(Slope(), TrainingArguments(str(folder), **arguments | changes), None, data)
-    use_schedule(trainer, plan, batch_ratio=batch_ratio)
+    trainer = kind(Slope(), TrainingArguments(str(folder), **arguments | changes), None, data)
+    if plan:
+        use_schedule(trainer, plan, batch_ratio=batch_ratio)
     trainer.train(resume_from_checkpoint=resume and str(resume))
     return trainer
 
@@ -67,3 +73,32 @@ def test_its_logs_are_read(tmp_path, log):
     assert read.losses[1:] == pytest.approx(10 - PLAN.lr.cumsum()[:-1], abs=1e-3)
     # The Trainer labels a row with the updates made, and gives the rate of the last of them.
     assert read.schedule.lr[1:] == pytest.approx(PLAN.lr[:-1])
+
+
+def test_a_checkpoint_of_another_scheduler_goes_on_at_its_step(tmp_path):
+    train(tmp_path, plan=None, max_steps=4, learning_rate=0.1, lr_scheduler_type="constant")
+    resumed = train(tmp_path / "on", resume=tmp_path / "checkpoint-4")
+    assert resumed.model.weight.item() == pytest.approx(0.4 + PLAN.lr[4:].sum())
+
+
+def test_a_checkpoint_of_the_weights_alone_does_too(tmp_path):
+    train(tmp_path, save_only_model=True)
+    resumed = train(tmp_path / "on", resume=tmp_path / "checkpoint-4")
+    assert resumed.model.weight.item() == pytest.approx(PLAN.lr.sum())
+
+
+@pytest.mark.parametrize("optim", ["galore_adamw_layerwise", "lomo"])
+def test_optimizers_that_work_in_the_backward_pass_are_refused(tmp_path, optim):
+    with pytest.raises(InputError, match=optim):
+        train(tmp_path, optim=optim)
+
+
+def test_a_trainer_that_makes_its_own_scheduler_is_stopped_before_an_update(tmp_path):
+    class Wilful(Trainer):
+        def create_optimizer(self, model=None):
+            super().create_optimizer()
+            self.lr_scheduler = torch.optim.lr_scheduler.ConstantLR(self.optimizer)
+            return self.optimizer
+
+    with pytest.raises(InputError, match="its own ConstantLR"):
+        train(tmp_path, kind=Wilful)

@@ -1,4 +1,4 @@
-"""Run a `Schedule` in PyTorch (`.torch`), Transformers (`.transformers`) or OLMo (`.olmo`).
+"""Run a `Schedule` in `.torch`, `.lightning`, `.transformers`, `.olmo` or `.optax`.
 
 Each module imports its own library, and this package imports none.
 """

@@ -8,8 +8,8 @@ os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
 from olmo.optim import Scheduler
 
 from optsched.errors import InputError, check_count
-from optsched.files.results import PathLike
-from optsched.schedules import Schedule, read_schedule
+from optsched.integrations._checks import require_rates_alone, warn_past_end
+from optsched.schedules import ScheduleLike, as_schedule
 
 __all__ = ["OlmoScheduler"]
 
@@ -17,29 +17,40 @@ __all__ = ["OlmoScheduler"]
 class OlmoScheduler(Scheduler):
     """Pass as `olmo.train.Trainer(scheduler=...)`. It replaces the config's rate and warm-up.
 
-    OLMo numbers its first update 1, which is the schedule's row 0. Where the config has
-    `scheduler.units: tokens`, give the `tokens_per_step` that the schedule was planned for:
-    the rate then follows the tokens seen, and the batch may change on a resume.
+    OLMo numbers its first update 1, which is the schedule's row 0.
+
+    Args:
+        schedule: A `Schedule`, the path of its file, or a list of rates. It must be as long as
+            the config's `max_duration`.
+        tokens_per_step: The batch that the schedule was planned for. Give it only where the
+            config has `scheduler.units: tokens`; the batch may then change on a resume.
+        grad_clip_warmup_steps: As in OLMo's own scheduler config, which this replaces.
+        grad_clip_warmup_factor: Likewise.
     """
 
     def __init__(
         self,
-        schedule: Schedule | PathLike,
+        schedule: ScheduleLike,
         *,
         tokens_per_step: int | None = None,
         grad_clip_warmup_steps: int | None = None,
         grad_clip_warmup_factor: float | None = None,
     ) -> None:
         super().__init__(grad_clip_warmup_steps, grad_clip_warmup_factor, None)
-        self.schedule = schedule if isinstance(schedule, Schedule) else read_schedule(schedule)
+        self.schedule = as_schedule(schedule)
         self.tokens_per_step = tokens_per_step
         if tokens_per_step is not None:
             check_count("tokens_per_step", tokens_per_step)
-        batch = self.schedule.batch
-        if self.schedule.beta is not None or (batch is not None and batch.min() < batch.max()):
-            raise InputError("An OLMo scheduler sets the rate alone; remove beta and batch.")
+        require_rates_alone(self.schedule, "An OLMo scheduler")
 
     def get_lr(self, initial_lr: float, step: int, max_steps: int) -> float:
+        """The rate of an update. OLMo calls this.
+
+        Args:
+            initial_lr: The config's rate, which is ignored.
+            step: The update's number from 1, or the tokens seen by its end.
+            max_steps: The run's length, in the same unit.
+        """
         unit, steps = self.tokens_per_step or 1, self.schedule.steps
         # A budget in tokens is rounded to whole batches, so allow it a little slack.
         slack = 0 if self.tokens_per_step is None else max(1, steps // 100)
@@ -49,4 +60,6 @@ class OlmoScheduler(Scheduler):
                 "max_duration to it, and give `tokens_per_step` if, and only if, "
                 "scheduler.units is tokens."
             )
+        if step >= max_steps + unit:
+            warn_past_end(self.schedule)
         return self.schedule.lr_at(min(max(step - 1, 0) // unit, steps - 1))

@@ -1,0 +1,53 @@
+"""A schedule as an optax schedule."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from optsched.integrations._checks import require_rates_alone, warn_past_end
+from optsched.schedules import ScheduleLike, as_schedule
+
+__all__ = ["optax_schedule"]
+
+
+def optax_schedule(
+    schedule: ScheduleLike, *, warn: bool = True
+) -> Callable[[ArrayLike], jax.Array]:
+    """A function from optax's count of updates to the rate, which works under `jax.jit`.
+
+    The count is part of the optimizer's state, so a resume, `optax.MultiSteps` and
+    `optax.apply_if_finite` need nothing more. Past the end, the last rate is held.
+
+    Args:
+        schedule: A `Schedule`, the path of its file, or a list of rates.
+        warn: Whether to warn past the end. That puts a host callback in the compiled step; turn
+            it off to export the step, or to keep it in JAX's compilation cache.
+
+    Example:
+        >>> import optax
+        >>> optimizer = optax.adamw(optax_schedule([0.5, 0.25]))
+    """
+    plan = as_schedule(schedule)
+    require_rates_alone(plan, "An optax schedule")
+
+    def check_on_host(count: jax.Array) -> None:
+        # Under vmap both branches of a condition run, so the count is checked again here.
+        if (count >= plan.steps).any():
+            warn_past_end(plan)
+
+    def rate(count: ArrayLike) -> jax.Array:
+        count = jnp.asarray(count)
+        if warn and not isinstance(count, jax.core.Tracer):
+            check_on_host(count)
+        elif warn:
+            is_past = jnp.any(count >= plan.steps)
+            jax.lax.cond(is_past, lambda: jax.debug.callback(check_on_host, count), lambda: None)
+        if len(plan.lr) == plan.steps:
+            row = count.astype(jnp.int32)
+        else:
+            row = jnp.searchsorted(jnp.asarray(plan.starts, jnp.int32), count, side="right") - 1
+        return jnp.asarray(plan.lr)[jnp.clip(row, 0, len(plan.lr) - 1)]
+
+    return rate
