@@ -15,12 +15,12 @@ from typing import Annotated, Any
 import typer
 
 from optsched import __version__
-from optsched.cli import forecast, project, theory
+from optsched.cli import export, forecast, project, theory
 from optsched.errors import ConvergenceError, InputError
 from optsched.files.results import discard_unfinished
 
 # Each has a Typer `app`. `--help` lists their commands in this order.
-_COMMAND_MODULES = (theory, forecast, project)
+_COMMAND_MODULES = (theory, forecast, export, project)
 
 app = typer.Typer(
     help="Optimal learning-rate schedules: solve them, score them, and plan real training runs.",

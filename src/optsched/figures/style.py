@@ -11,14 +11,14 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from optsched.errors import InputError
 from optsched.files.results import PathLike, atomic_path
 
-# Okabe and Ito's palette.
+# From the palettes of Okabe and Ito, and of Paul Tol. No two strategies in one panel share a hue.
 COLORS = {
     "optimal": "#0072B2",
     "constant": "#D55E00",
     "power_law": "#E69F00",
     "cosine": "#009E73",
     "linear": "#CC79A7",
-    "wsd": "#56B4E9",
+    "wsd": "#663333",
     "ramp": "#44AA99",
     "joint": "#332288",
     "momentum": "#CC79A7",

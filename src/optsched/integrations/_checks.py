@@ -22,13 +22,3 @@ def warn_past_end(plan: Schedule) -> None:
         f"Training has passed the schedule's {plan.steps:,} steps; its last rate is held.",
         stacklevel=1,
     )
-
-
-def ramps_batch(plan: Schedule) -> bool:
-    return plan.batch is not None and bool(plan.batch.min() < plan.batch.max())
-
-
-def require_rates_alone(plan: Schedule, setter: str) -> None:
-    """Rates that were planned with momentum or a batch ramp are wrong without them."""
-    if plan.beta is not None or ramps_batch(plan):
-        raise InputError(f"{setter} sets the rate alone; remove beta and batch.")

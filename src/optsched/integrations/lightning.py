@@ -7,9 +7,10 @@ from importlib.util import find_spec
 from typing import Any
 
 from optsched.errors import InputError, check_number
-from optsched.integrations._checks import check_length, ramps_batch
+from optsched.integrations._checks import check_length
 from optsched.integrations.torch import ScheduleBatchSampler, ScheduleLR
 from optsched.schedules import ScheduleLike, as_schedule
+from optsched.schedules.rates_alone import ramps_batch
 
 __all__ = ["ScheduleCallback"]
 

@@ -8,8 +8,9 @@ os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
 from olmo.optim import Scheduler
 
 from optsched.errors import InputError, check_count
-from optsched.integrations._checks import require_rates_alone, warn_past_end
+from optsched.integrations._checks import warn_past_end
 from optsched.schedules import ScheduleLike, as_schedule
+from optsched.schedules.rates_alone import require_rates_alone
 
 __all__ = ["OlmoScheduler"]
 

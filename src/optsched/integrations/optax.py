@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from optsched.integrations._checks import require_rates_alone, warn_past_end
+from optsched.integrations._checks import warn_past_end
 from optsched.schedules import ScheduleLike, as_schedule
+from optsched.schedules.rates_alone import require_rates_alone
 
 __all__ = ["optax_schedule"]
 

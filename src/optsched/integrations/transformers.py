@@ -5,9 +5,10 @@ from typing import Any
 from transformers import TrainerCallback
 
 from optsched.errors import InputError, check_number
-from optsched.integrations._checks import check_length, ramps_batch
+from optsched.integrations._checks import check_length
 from optsched.integrations.torch import ScheduleLR
 from optsched.schedules import ScheduleLike, as_schedule
+from optsched.schedules.rates_alone import ramps_batch
 
 __all__ = ["use_schedule"]
 

@@ -1,0 +1,67 @@
+"""What `optsched export` says, in words and as JSON."""
+
+import textwrap
+from typing import Any
+
+from optsched.export.nearest import Export
+
+# Past this typical gap, a built-in schedule is another schedule rather than the plan rounded.
+_FAR = 0.05
+_WIDTH = 100
+
+# The forecast final losses of the plan, and of the trainer's schedule.
+Losses = tuple[float, float] | None
+
+
+def export_record(export: Export, losses: Losses) -> dict[str, Any]:
+    planned, exported = losses or (None, None)
+    return {
+        "trainer": export.trainer,
+        "settings": export.settings,
+        "text": export.text,
+        "typical_gap": export.typical_gap,
+        "largest_gap": export.largest_gap,
+        "largest_gap_step": export.largest_gap_step,
+        "plan_loss": planned,
+        "loss": exported,
+        "loss_cost": losses and losses[1] - losses[0],
+        "notes": list(export.notes),
+    }
+
+
+def describe_export(export: Export, losses: Losses) -> str:
+    remarks = [_distance(export), _cost(losses), *export.notes]
+    if export.typical_gap > _FAR:
+        remarks.append("No built-in schedule is close; an adapter would follow the plan exactly.")
+    return "\n".join(
+        [
+            f"The nearest schedule built into {export.trainer}:\n",
+            textwrap.indent(export.text, "    ") + "\n",
+            *(textwrap.fill(remark, _WIDTH, break_on_hyphens=False) for remark in remarks),
+        ]
+    )
+
+
+def _distance(export: Export) -> str:
+    if export.largest_gap < 1e-5:
+        return "Its rates are the plan's, at every update."
+    return (
+        f"Its rates differ from the plan's by {_percent(export.typical_gap)} of the peak on "
+        f"average (root mean square), and by {_percent(export.largest_gap)} at most, at step "
+        f"{export.largest_gap_step:,}."
+    )
+
+
+def _cost(losses: Losses) -> str:
+    if losses is None:
+        return "Add --fit FIT.json to see what any difference costs in loss."
+    planned, exported = losses
+    return (
+        f"The forecast final loss is {exported:.5g}, against the plan's {planned:.5g}: a "
+        f"{'cost' if exported >= planned else 'gain'} of {abs(exported - planned):.2g} "
+        f"({_percent(abs(exported / planned - 1))})."
+    )
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.1 else f"{share:.2%}" if share >= 5e-5 else "under 0.01%"
