@@ -49,7 +49,7 @@ def _rates(settings: Settings, step: Floats) -> Floats:
         later = np.maximum(peak * np.sqrt(warmup / np.maximum(step, 1)), lowest)
     else:
         start = end - settings["lr-wsd-decay-iters"] if style == "WSD" else warmup
-        decay = _WSD_DECAYS[settings.get("lr-wsd-decay-style", style)]
+        decay = _WSD_DECAYS[settings["lr-wsd-decay-style"] if style == "WSD" else style]
         later = lowest + (peak - lowest) * decay(progress(step, start, end))
     return np.where(step < warmup, first + (peak - first) * progress(step, 0, warmup), later)
 

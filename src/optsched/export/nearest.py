@@ -146,8 +146,8 @@ class _Search:
         def gap(log_value: float) -> float:
             return min(map(self.gap, bent(log_value)))
 
-        ends = _POWERS if shape.free == "power" else (1, self.plan.steps - warmup)
-        scanned = np.linspace(*np.log(ends), _SCANNED_VALUES)
+        least, most = _POWERS if shape.free == "power" else (1, self.plan.steps - warmup)
+        scanned = np.linspace(np.log(least), np.log(most), _SCANNED_VALUES)
         index = int(np.argmin([gap(value) for value in scanned]))
         bounds = scanned[max(index - 1, 0)], scanned[min(index + 1, _SCANNED_VALUES - 1)]
         refined = minimize_scalar(gap, bounds=bounds, method="bounded", options={"xatol": 1e-7}).x

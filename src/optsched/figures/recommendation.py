@@ -23,8 +23,12 @@ def draw_recommendation(fit: Fit, plan: Recommendation) -> Figure:
     late_axes = loss_axes.inset_axes((0.3, 0.35, 0.67, 0.55))
     schedules = {"optimal": plan.schedule} | {o.name: o.schedule for o in plan.alternatives}
     for name, schedule in schedules.items():
-        look = {"color": _color(name), "linestyle": _DASHES.get(name, "--"), "label": _label(name)}
-        look["linewidth"] = 2.2 if name == "optimal" else 1.3
+        look = {
+            "color": _color(name),
+            "linestyle": _DASHES.get(name, "--"),
+            "linewidth": 2.2 if name == "optimal" else 1.3,
+            "label": _label(name),
+        }
         rows = landmarks(len(schedule.lr), 1000)
         rate_axes.plot(schedule.starts[rows], schedule.lr[rows], **look)
         with warnings.catch_warnings(action="ignore"):  # `recommend` has given them already.
