@@ -147,7 +147,6 @@ def test_a_long_log_becomes_a_staircase_with_the_same_sum(tmp_path):
         (table("Step,lr,a - loss,b - loss", "{},{},{},1"), "'a - loss', 'b - loss'.*`loss_column`"),
         (table("step,lr/a,lr/b,loss", "{},{},1,{}"), "'lr/a', 'lr/b'.*`lr_column`"),
         (table("a/step,b/step,lr,loss", "{},1,{},{}"), "'a/step', 'b/step'.*`step_column`"),
-        (table("epoch,lr,loss", "{},{},{}"), "`step_column`"),
         (table("run,step,lr,loss", "a,{0},{1},{2}\nb,{0},{1},{2}"), "several runs"),
         ("step,lr,loss\n0,1,2\n0.5,1,2\n", "line 3: step must be a whole number"),
         ("step,lr,loss\n0,1,2\n1,-1,2\n", "line 3: lr must be"),

@@ -23,7 +23,20 @@ _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 _CHUNK = 2**20
 # Such as #DIV/0!, #N/A, #¡VALOR! and ####. In a row's first cell they look like a comment.
 _SPREADSHEET_ERROR = re.compile(r"#(#+|\W?[^\W\da-z][^\sa-z]*)")
+# What Python prints for a tensor, a NumPy number or a list of one.
+_WRAPPED = re.compile(r"(?:tensor|tf\.Tensor|np\.float\d+)\(([^,()]+)(?:,.*)?\)|\[([^,\[\]]+)\]")
+_RULE = re.compile(r"[-=:+ ]*---[-=:+ ]*")
 _DECIMAL = re.compile(r"[+-]?[\d.,]*([.,])\d+([eE][+-]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Header:
+    """A table's column `names`, on line number `line`. Its rows begin at the character `end`."""
+
+    names: list[str]
+    delimiter: str
+    line: int
+    end: int
 
 
 @dataclass(frozen=True)
@@ -46,13 +59,11 @@ class Table:
         column = self._column(name)
         if isinstance(column, np.ndarray):
             return column.copy()
-        if gaps:
-            column = ["" if cell.lower() in _MISSING else cell for cell in column]
         try:
-            if self._decimal_marks == {","} or any("_" in cell for cell in column):
-                raise ValueError
-            values = np.fromiter((float(cell or "nan") for cell in column), float, len(column))
+            values = self._plain(column)
         except ValueError:
+            if gaps:
+                column = ["" if cell.lower() in _MISSING else cell for cell in column]
             parsed = (self._parse(cell, name, row) for row, cell in enumerate(column))
             values = np.fromiter(parsed, float, len(column))
         if not gaps and not np.isfinite(values).all():
@@ -70,7 +81,19 @@ class Table:
         column = self._column(name)
         if isinstance(column, np.ndarray):
             return np.ones(len(column), dtype=bool)
-        return np.array([cell.lower() not in _MISSING for cell in column])
+        missing = {cell for cell in set(column) if len(cell) < 5 and cell.lower() in _MISSING}
+        return ~np.fromiter(map(missing.__contains__, column), bool, len(column))
+
+    def _plain(self, column: list[str]) -> NDArray[np.float64]:
+        """Raises ValueError unless Python reads every cell as the file means it."""
+        joined = "".join(column)
+        if "_" in joined or ("." in joined and self._has_commas and self._decimal_marks == {","}):
+            raise ValueError
+        return np.array([cell or "nan" for cell in column], dtype=np.float64)
+
+    @cached_property
+    def _has_commas(self) -> bool:
+        return any("," in "".join(column) for column in self.cells if isinstance(column, list))
 
     def _column(self, name: str) -> list[str] | NDArray[np.float64]:
         if self.names.count(name) > 1:
@@ -88,7 +111,10 @@ class Table:
         }
 
     def _parse(self, cell: str, name: str, row: int) -> float:
-        text = cell.replace("\u2212", "-")
+        if not cell:
+            return np.nan
+        wrapped = _WRAPPED.fullmatch(cell)
+        text = (wrapped[1] or wrapped[2] if wrapped else cell).replace("\u2212", "-")
         if _SPACE_GROUPED.fullmatch(text):
             text = re.sub(r"[ \u00a0\u202f'’]", "", text)
         decimal = _proven_mark(text)
@@ -127,15 +153,40 @@ def parse_table(
     """`read_table` for text that has been read already."""
     if not text or text.isspace():
         raise InputError(f"{path} is empty.")
-    skip, delimiter, names = _find_header(path, text, is_header, expected)
-    start = 0
-    for _ in range(skip):
-        start = text.find("\n", start) + 1 or len(text)
-    if (plain := _plain_numbers(text, start, delimiter, len(names))) is not None:
+    header = next((found for found in headers(text) if is_header(found.names)), None)
+    if header is None:
+        first = text.lstrip()[:60].partition("\n")[0]
+        raise InputError(f"{path} has no header with {expected}; it starts with {first!r}.")
+    table = parse_rows(path, text[header.end :], header, header.line)
+    if not len(table.lines):
+        raise InputError(f"{path} has a header but no rows.")
+    return table
+
+
+def headers(text: str) -> Iterator[Header]:
+    """Every way in which one of the first lines of `text` could be a header."""
+    head = text[:1_000_000].split("\n", _HEADER_WITHIN_LINES)[:_HEADER_WITHIN_LINES]
+    # Spaces are tried last, or a title that mentions the columns would pass for the header.
+    for delimiters in (_DELIMITERS[:-1], " "):
+        end = 0
+        for number, line in enumerate(head, 1):
+            end += len(line) + 1
+            for delimiter in delimiters:
+                row = csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True)
+                if names := _names(next(row, [])):
+                    yield Header(names, delimiter, number, end)
+
+
+def parse_rows(path: str, body: str, header: Header, skip: int) -> Table:
+    """The rows in `body`, which is the part of a file after its first `skip` lines."""
+    names, delimiter = header.names, header.delimiter
+    if (plain := _plain_numbers(body, delimiter, len(names))) is not None:
         return Table(path, names, list(plain.T), range(skip + 1, skip + 1 + len(plain)))
+    if (even := _even_cells(body, header)) is not None:
+        return Table(path, names, even, range(skip + 1, skip + 1 + len(even[0])))
     cells: list[list[str]] = [[] for _ in names]
     lines = array("q")
-    for line, row in _rows(path, text, start, skip, delimiter):
+    for line, row in _rows(path, body, skip, delimiter):
         if len(row) < len(names) or any(row[len(names) :]):
             raise InputError(
                 f"{path}, line {line}: the row has {len(row)} cells, "
@@ -146,14 +197,32 @@ def parse_table(
         lines.append(line)
         for column, cell in zip(cells, row, strict=False):
             column.append(cell)
-    if not lines:
-        raise InputError(f"{path} has a header but no rows.")
     return Table(path, names, cells, lines)
 
 
-def _plain_numbers(text: str, start: int, delimiter: str, width: int) -> NDArray[np.float64] | None:
+def _even_cells(body: str, header: Header) -> list[list[str]] | None:
+    """The columns by splitting alone, or None if some line is more than a plain row."""
+    delimiter, width = header.delimiter, len(header.names)
+    body = body.removesuffix("\n")
+    if body.startswith('"') and body.endswith('"'):  # Some exports quote every cell.
+        inner = body[1:-1].replace(f'"{delimiter}"', "\0").replace('"\n"', "\n")
+        body = body if delimiter in inner else inner.replace("\0", delimiter)
+    if delimiter == " " or any(mark in body for mark in ('"', "#", "`", "---")):
+        return None
+    lines = body.split("\n")
+    if {line.count(delimiter) for line in lines} != {width - 1}:
+        return None
+    cells = delimiter.join(lines).split(delimiter)
+    if " " in body or (delimiter != "\t" and "\t" in body) or not body.isascii():
+        cells = list(map(str.strip, cells))
+    columns = [cells[index::width] for index in range(width)]
+    repeats_header = max(header.names, key=len) in body.lower()
+    return None if repeats_header or not all(map(any, zip(*columns, strict=True))) else columns
+
+
+def _plain_numbers(text: str, delimiter: str, width: int) -> NDArray[np.float64] | None:
     """The rows at C speed, or None if anything in them needs a closer look."""
-    body = text[start:].encode().rstrip(b"\n")
+    body = text.encode().rstrip(b"\n")
     if delimiter != "," and b"." not in body and re.search(rb"(?<![\d,])0,\d", body):
         body = body.replace(b",", b".")
     if not body or body.translate(None, b"0123456789eE+-.\n" + delimiter.encode()):
@@ -178,24 +247,9 @@ def _names(row: list[str]) -> list[str]:
     return names
 
 
-def _find_header(
-    path: str, text: str, is_header: Callable[[list[str]], bool], expected: str
-) -> tuple[int, str, list[str]]:
-    head = text[:1_000_000].split("\n", _HEADER_WITHIN_LINES)[:_HEADER_WITHIN_LINES]
-    # Spaces are tried last, or a title that mentions the columns would pass for the header.
-    for delimiters in (_DELIMITERS[:-1], " "):
-        for number, line in enumerate(head, 1):
-            for delimiter in delimiters:
-                row = csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True)
-                names = _names(next(row, []))
-                if names and is_header(names):
-                    return number, delimiter, names
-    first = next(line for line in [*head, "..."] if line.strip())
-    raise InputError(f"{path} has no header with {expected}; it starts with {first[:60]!r}.")
-
-
-def _lines(text: str, start: int) -> Iterator[str]:
+def _lines(text: str) -> Iterator[str]:
     """StringIO takes four bytes a character, so it gets a chunk at a time."""
+    start = 0
     while start < len(text):
         stop = text.find("\n", start + _CHUNK) + 1 or len(text)
         yield from io.StringIO(text[start:stop])
@@ -203,16 +257,16 @@ def _lines(text: str, start: int) -> Iterator[str]:
 
 
 def _is_remark(row: list[str]) -> bool:
-    """A comment, or the fence around a table that was pasted from Markdown."""
+    """A comment, a ruled line, or the fence around a table that was pasted from Markdown."""
+    if "---" in (row[0] or row[1]) and _RULE.fullmatch("".join(row)):
+        return True
     if not row[0].startswith(("#", "```")):
         return False
     return len(row) == 1 or not _SPREADSHEET_ERROR.fullmatch(row[0])
 
 
-def _rows(
-    path: str, text: str, start: int, skip: int, delimiter: str
-) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(_lines(text, start), delimiter=delimiter, skipinitialspace=True)
+def _rows(path: str, text: str, skip: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for raw in reader:
             row = [cell.strip() for cell in raw]

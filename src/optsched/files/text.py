@@ -1,12 +1,16 @@
-"""Decode a text file, whichever way it was saved."""
+"""Decode a text file, whichever way it was saved, and show its text safely."""
 
 import codecs
+import io
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 from optsched.errors import InputError
 from optsched.files.results import PathLike
 
 MAX_BYTES = 256 * 2**20
+_PIECE = 2**20
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = [
@@ -34,6 +38,26 @@ def read_text(path: PathLike) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def text_pieces(stream: IO[bytes]) -> Iterator[str]:
+    """The text of `stream`, about a megabyte at a time, with line ends as LF.
+
+    The encoding is judged from the first piece. A piece may end in the middle of a line.
+    """
+    raw = stream.read(_PIECE)
+    characters = codecs.getincrementaldecoder(_encoding(raw))(errors="replace")
+    decoder = io.IncrementalNewlineDecoder(characters, translate=True)
+    while raw:
+        following = stream.read(_PIECE)
+        text = decoder.decode(raw, final=not following).replace("\ufeff", "")
+        yield text if following else text.rstrip("\x1a")
+        raw = following
+
+
+def printable(text: str) -> str:
+    """`text` with control codes spelt out, so that a file's text cannot drive the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 def _encoding(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
@@ -44,7 +68,7 @@ def _encoding(raw: bytes) -> str:
     if head[::2].count(0) > len(head) / 3:
         return "utf-16-be"
     try:
-        raw.decode("utf-8")
+        codecs.getincrementaldecoder("utf-8")().decode(raw)  # It may end within a character.
     except UnicodeDecodeError:
         return "cp1252"
     return "utf-8"

@@ -1,46 +1,55 @@
 """Fit the model to training logs."""
 
-import warnings
 from collections.abc import Sequence
+from itertools import groupby
 from os import PathLike as OsPathLike
+from typing import Any
 
 import numpy as np
 
 from optsched.errors import InputError
 from optsched.files.results import PathLike
+from optsched.forecast import advice
 from optsched.forecast.dynamics import Parameters, losses
 from optsched.forecast.estimation import estimate
-from optsched.forecast.logs import Log, read_log
 from optsched.forecast.observations import observe
 from optsched.forecast.phase import judge_phase
 from optsched.forecast.result import Fit, FittedRun
+from optsched.logs import Log, LogOptions, read_logs
 
 MAX_LOGS = 200
-_POOR_FIT = 0.01
 
 
 def fit(logs: Sequence[Log | PathLike], *, warmup: int | None = None) -> Fit:
     """Fit one model to runs that differ only in their schedule, length and seed.
 
-    Paths are read by `read_log`, with `warmup`; call it yourself for its other options.
+    Args:
+        logs: Up to 200 runs. Paths are read by `optsched.logs.read_logs`, which you can call
+            yourself for its other options.
+        warmup: The updates of a linear warm-up that the logs at those paths do not show.
+
+    Example:
+        ```python
+        fitted = fit(["short_cosine.csv", "short_wsd.csv", "short_wsd_low.csv"])
+        ```
     """
     if isinstance(logs, Log | str | OsPathLike):
         logs = [logs]
-    if not 1 <= len(logs) <= MAX_LOGS:
-        raise InputError(f"A fit takes from 1 to {MAX_LOGS} logs, not {len(logs)}.")
-    read = [log if isinstance(log, Log) else read_log(log, warmup=warmup) for log in logs]
+    _check_count(logs)
+    read: list[Log] = []
+    for are_read, group in groupby(logs, key=lambda log: isinstance(log, Log)):
+        members: list[Any] = list(group)
+        read += members if are_read else read_logs(members, LogOptions(warmup=warmup))
+    _check_count(read)
+    step_unit = advice.shared_unit(read)
+    read, loss_kind, best_step, overfitting = advice.losses_to_fit(read)
     late, diverged = observe(read)
     found = estimate(late)
     runs = found.runs
     misses = [np.abs(losses(found.vector, run.blocks)[0] - run.losses) for run in runs]
     errors = {run.log: float(miss.mean()) for run, miss in zip(runs, misses, strict=True)}
     summaries = tuple(_summary(log, log in diverged, errors.get(log)) for log in read)
-    if found.point_error > _POOR_FIT and found.scatter > _POOR_FIT:
-        warnings.warn(
-            f"The logs lie about {found.scatter:.1%} from the fitted curves, so forecasts will be "
-            "rough; check that they share a model, data, batch size and kind of loss.",
-            stacklevel=2,
-        )
+    doubts = advice.warn([*advice.mismatches(found), *advice.unknowns(summaries, step_unit)])
     usual_warmup = int(np.median([run.warmup for run in summaries if not run.diverged]))
     return Fit(
         Parameters(*found.vector.tolist()),
@@ -49,7 +58,16 @@ def fit(logs: Sequence[Log | PathLike], *, warmup: int | None = None) -> Fit:
         min(int(run.steps[0]) for run in runs),
         found.scatter,
         tuple(map(tuple, found.directions.tolist())),
+        step_unit,
+        loss_kind,
+        best_step,
+        (*overfitting, *doubts),
     )
+
+
+def _check_count(logs: Sequence[object]) -> None:
+    if not 1 <= len(logs) <= MAX_LOGS:
+        raise InputError(f"A fit takes from 1 to {MAX_LOGS} logs, not {len(logs)}.")
 
 
 def _summary(log: Log, diverged: bool, error: float | None) -> FittedRun:

@@ -9,13 +9,12 @@ from scipy.ndimage import median_filter
 
 from optsched.errors import InputError
 from optsched.forecast.dynamics import Blocks, cut_into_blocks
-from optsched.forecast.logs import Log
+from optsched.logs import Log
+from optsched.logs.choosing import FEWEST_FITTED, SKIPPED_SHARE
 from optsched.schedules.schedule import Counts, Floats
 
-_SKIPPED_SHARE = 0.1
 _MOST_POINTS = 160
 _EARLY_POINTS = 40
-_FEWEST_POINTS = 8
 _BLOW_UP = 1.25
 _SPIKE_DEVIATIONS = 6
 # Plans turn on final losses, which a few points in a hundred would otherwise barely affect.
@@ -58,10 +57,11 @@ def observe(logs: Sequence[Log]) -> tuple[list[Observed], list[Log]]:
         )
     typical = float(np.median([log.steps[-1] for log in healthy]))
     runs = [_points(log, typical) for log in healthy]
-    if (count := sum(len(run.steps) for run in runs)) < _FEWEST_POINTS:
+    if (count := sum(len(run.steps) for run in runs)) < FEWEST_FITTED:
         raise InputError(
             f"The logs hold {count} losses after their first steps, "
-            f"and a fit needs at least {_FEWEST_POINTS}."
+            f"and a fit needs at least {FEWEST_FITTED}; add a run, or choose a loss that was "
+            "logged more often with `loss_column`."
         )
     return runs, diverged
 
@@ -114,7 +114,7 @@ def _collapsed(log: Log, runs: Sequence[Log]) -> bool:
 
 
 def _points(log: Log, typical_length: float) -> Observed:
-    first = max(min(_SKIPPED_SHARE * typical_length, 0.3 * log.steps[-1]), 1)
+    first = max(min(SKIPPED_SHARE * typical_length, 0.3 * log.steps[-1]), 1)
     keep = np.isfinite(log.losses) & (log.steps >= first)
     steps, values = log.steps[keep], log.losses[keep]
     if not len(steps):

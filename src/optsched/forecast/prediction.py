@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from optsched.files.results import PathLike, atomic_path, provenance, write_sidecar
+from optsched.forecast import advice
 from optsched.forecast.dynamics import coarse_edges, cut_into_blocks, losses
-from optsched.forecast.logs import Log, read_log
 from optsched.forecast.result import Fit, Z
 from optsched.forecast.uncertainty import error_sources, extrapolations
+from optsched.logs import Log, read_log
 from optsched.schedules import Schedule
 from optsched.schedules.schedule import Counts, Floats
 
@@ -63,7 +64,8 @@ def predict(fit: Fit, run: Log | Schedule | PathLike, *, warmup: int | None = No
         run = Log(run)
     log = run if isinstance(run, Log) else read_log(run, warmup=warmup)
     schedule = log.schedule
-    notes = extrapolations(fit, schedule)
+    notes = [*advice.check_forecast(fit, log), *extrapolations(fit, schedule)]
+    log = advice.with_fitted_loss(fit, log)
     steps = np.unique(np.concatenate([log.rows, log.steps, [schedule.steps]]))
     curve = losses(fit.parameters.vector(), cut_into_blocks(schedule, steps))[0]
     marks = steps
@@ -77,6 +79,7 @@ def predict(fit: Fit, run: Log | Schedule | PathLike, *, warmup: int | None = No
     scored = np.isfinite(log.losses) & (log.steps >= fit.first_step)
     score = _score(band[:, np.searchsorted(steps, log.steps[scored])], log.losses[scored])
     final = Loss(*band[:, -1].tolist())
+    notes += advice.warn(advice.vagueness(final.value, final.high))
     return Forecast(log.rows, rates, loss, low, high, schedule.steps, final, score, tuple(notes))
 
 

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
+from optsched.forecast.advice import is_useless
 from optsched.forecast.prediction import Forecast, Loss
 from optsched.forecast.recommendation import Recommendation
 from optsched.forecast.result import Fit
@@ -10,12 +11,13 @@ from optsched.forecast.result import Fit
 
 def describe_fit(fit: Fit) -> str:
     width = max(len(run.name) for run in fit.runs)
-    lines = [f"{'run':{width}}  {'steps':>9}  {'peak rate':>9}  mean error"]
+    lines = [f"{'run':{width}}  {_steps_heading(fit):>9}  {'peak rate':>9}  mean error"]
     for run in fit.runs:
         error = "diverged" if run.diverged else f"{run.mean_error:.2g}"
         lines.append(f"{run.name:{width}}  {run.steps:9,}  {run.peak_lr:9.3g}  {error}")
     phase, parameters = fit.phase, fit.parameters
     form = "with the optimizer's terms" if parameters.norm_growth else "as plain SGD"
+    form = f"to the {fit.loss_kind} loss {form}" if fit.loss_kind else form
     lines += [
         "",
         f"Fitted {form}, from step {fit.first_step:,}. Intervals are 90% ones.",
@@ -80,6 +82,7 @@ def describe_recommendation(plan: Recommendation) -> str:
             for name, value in other.settings.items()
         )
         gap = f"{other.gap.value:.2g} +/- {other.gap.high - other.gap.value:.2g}"
+        gap = "not known" if is_useless(plan.loss.value, plan.loss.high) else gap
         rows.append([other.name, _show(other.loss), gap, settings])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] + [""]
@@ -94,11 +97,17 @@ def describe_recommendation(plan: Recommendation) -> str:
     return "\n".join(lines)
 
 
+def _steps_heading(fit: Fit) -> str:
+    return "steps" if fit.step_unit == "updates" else fit.step_unit.split()[0]
+
+
 def _loss_record(loss: Loss) -> dict[str, Any]:
     return {"final_loss": loss.value, "interval": [loss.low, loss.high]}
 
 
 def _show(loss: Loss) -> str:
+    if is_useless(loss.value, loss.high):
+        return f"{loss.value:#.3g} (too uncertain to use)"
     return f"{loss.value:#.5g} ({loss.low:#.5g} to {loss.high:#.5g})"
 
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from optsched.errors import InputError, check_number
 from optsched.files.results import PathLike, provenance, read_json, write_json
+from optsched.files.text import printable
 from optsched.forecast.dynamics import Parameters
+from optsched.logs.log import UPDATES
 
 # The standard normal's 95th percentile: every interval is a central 90% one.
 Z = 1.6449
@@ -50,9 +52,19 @@ class Phase:
 class Fit:
     """What `fit` learnt.
 
-    `directions` has a row for each independent source of error, with the change that one
-    standard deviation makes to the parameters. `scatter` is the typical residual, relative to
-    the loss. Losses before `first_step` were not fitted.
+    Attributes:
+        parameters: The fitted model.
+        phase: Whether the task is easy or hard, in the paper's sense.
+        runs: What it was fitted to.
+        first_step: Losses before this step were not fitted.
+        scatter: The typical residual, relative to the loss.
+        directions: A row for each independent source of error, with the change that one standard
+            deviation of it makes to the parameters.
+        step_unit: What the runs' steps count: "updates", unless their logs count something else.
+        loss_kind: "training" or "held-out", where the logs say which they hold.
+        best_step: The earliest step after which a run's held-out loss rose by overfitting.
+        warnings: What the runs leave unknown or in doubt. Plans repeat these.
+        calibration: The edition of the allowances in its intervals. A stored fit keeps its own.
     """
 
     parameters: Parameters
@@ -61,6 +73,11 @@ class Fit:
     first_step: int
     scatter: float
     directions: tuple[tuple[float, ...], ...]
+    step_unit: str = UPDATES
+    loss_kind: str | None = None
+    best_step: int | None = None
+    warnings: tuple[str, ...] = ()
+    calibration: int = 1
 
     @property
     def stable_runs(self) -> list[FittedRun]:
@@ -80,10 +97,12 @@ def fit_record(fit: Fit) -> dict[str, Any]:
 
 
 def write_fit(fit: Fit, path: PathLike) -> None:
+    """Write `fit` to `path`, as JSON."""
     write_json(path, fit_record(fit))
 
 
 def read_fit(path: PathLike) -> Fit:
+    """Open the fit that `write_fit`, of this or an earlier release, wrote to `path`."""
     content = read_json(path, "fit")
     try:
         phase: dict[str, Any] = {
@@ -96,6 +115,11 @@ def read_fit(path: PathLike) -> Fit:
             content["first_step"],
             content["scatter"],
             tuple(map(tuple, content["directions"])),
+            content.get("step_unit", UPDATES),
+            content.get("loss_kind"),
+            content.get("best_step"),
+            tuple(map(printable, content.get("warnings", ()))),
+            content.get("calibration", 1),
         )
         _check(fit)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -110,6 +134,10 @@ def _check(fit: Fit) -> None:
         check_number(name, value, at_least=0, above=1 if name in ("a", "b") else None)
     check_number("scatter", fit.scatter, at_least=0)
     check_number("first_step", fit.first_step, at_least=0)
+    check_number("best_step", fit.best_step or 0, at_least=0)
+    check_number("calibration", fit.calibration, at_least=1)
+    if not fit.step_unit.isprintable() or not (fit.loss_kind or "").isprintable():
+        raise ValueError("its step_unit or loss_kind is not plain text")
     for run in fit.runs:
         check_number("steps", run.steps, above=0)
         check_number("peak_lr", run.peak_lr, above=0)

@@ -1,0 +1,43 @@
+"""`inspect`."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from optsched.cli.log_options import LOG_HELP, LogFlags, with_log_options
+from optsched.cli.outputs import AsJson, Plot, as_options, check_destinations
+
+app = typer.Typer()
+
+
+@app.command()
+@with_log_options
+def inspect(
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help=LOG_HELP)],
+    flags: LogFlags,
+    plot: Plot = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show how each log is read, before anything is fitted.
+
+    Give an option about the logs once for all of them, or once for each, in order.
+    """
+    from optsched.logs import inspect_logs
+    from optsched.logs.report import describe_runs, run_records
+
+    check_destinations(None, plot, [*logs, *flags.files])
+    runs = inspect_logs(logs, flags.for_each(len(logs)))
+    records = run_records(runs)
+    for message in dict.fromkeys(text for record in records for text in record["warnings"]):
+        warnings.warn(message, stacklevel=1)
+    if plot:
+        from optsched.figures.logs import draw_runs
+        from optsched.figures.style import save
+
+        save(draw_runs(runs, [record["loss"] for record in records]), plot)
+    for record in records:
+        record["warnings"] = list(map(as_options, record["warnings"]))
+    print(json.dumps({"runs": records}) if as_json else describe_runs(records))

@@ -1,0 +1,218 @@
+"""Turn the columns of a source into runs, each with its curves in order of step."""
+
+from collections import Counter
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from optsched.errors import InputError
+from optsched.logs import choosing, names, ordering
+from optsched.logs.counting import EPOCHS, Axis, find_axis
+from optsched.logs.log import Curve
+from optsched.logs.options import LogOptions
+from optsched.logs.run import Run
+from optsched.logs.source import CONSOLE, TABLE, Column, Source
+from optsched.schedules.schedule import MAX_BATCH, Counts, Floats
+
+
+def assemble(source: Source, options: LogOptions, *, rates_only: bool = False) -> list[Run]:
+    """The run in `source`; or several, if they were written into it one after another."""
+    losses = {} if rates_only else _losses(source, options)
+    rates = _rates(source, options, rates_only=rates_only)
+    if not losses and not rates:
+        if not rates_only and (options.schedule is None or source.format != TABLE):
+            raise _nothing_logged(source)
+        raise InputError(
+            f"{source.path} has no learning rate among {names.listed(source.names)}; "
+            "name its column with `lr_column`."
+        )
+    measures = dict(sorted(losses.items(), key=lambda item: _prominence(*item))) | rates
+    axis = find_axis(source, measures, options)
+    placed = {name: _placed(column, axis) for name, column in measures.items()}
+    notes = [*source.notes, *axis.notes, *_closing_evaluations(source.path, placed)]
+    parts = _parts(placed)
+    runs = []
+    for number, part in enumerate(parts, 1):
+        label = f"{source.run} #{number}".strip() if len(parts) > 1 else source.run
+        run = Run(
+            f"{source.path}:{label}" if label else source.path,
+            source.format,
+            axis.unit,
+            {},
+            [],
+            _row_steps(axis, part, is_whole_table=source.format == TABLE and len(parts) == 1),
+            options,
+            label,
+            axis.total,
+            columns=source.names,
+            warnings=list(notes),
+            is_scaled=axis.is_scaled,
+        )
+        _add_curves(run, part, list(losses), list(rates))
+        if len(parts) > 1:
+            run.warnings.append(
+                f"{source.path} starts again from its first step, so it is read as "
+                f"{len(parts)} runs; take one with `run_name`, such as '#{len(parts)}'."
+            )
+        run.epochs = _beside(axis.epochs, axis) if axis.unit != EPOCHS else None
+        run.batch = _batch(source, axis)
+        runs.append(run)
+    return runs
+
+
+# A column's rows, with the step and the value in each.
+_Placed = tuple[Counts, Counts, Floats]
+
+
+def _losses(source: Source, options: LogOptions) -> dict[str, Column]:
+    found = [name for name in source.columns if names.loss_rank(name) is not None]
+    found = [name for name in found if name not in source.faults]
+    if options.loss_column is not None:
+        found.append(source.find(options.loss_column, "loss_column"))
+    elif faulty := [name for name in source.faults if (names.loss_rank(name) or 0) < 3]:
+        found += [name for name in faulty if names.loss_rank(name) is not None]
+    has_rates_elsewhere = options.lr_file is not None or options.schedule is not None
+    if not found and has_rates_elsewhere and names.VALUE in source.names:
+        found = [names.VALUE]
+    columns = {name: source.column(name) for name in found}
+    return {name: column for name, column in columns.items() if len(column)}
+
+
+def _rates(source: Source, options: LogOptions, *, rates_only: bool) -> dict[str, Column]:
+    if options.lr_file is not None and not rates_only:
+        return {}
+    if options.lr_column is not None:
+        found = [source.find(options.lr_column, "lr_column")]
+    else:
+        found = list(filter(names.is_rate, source.columns))
+        found = [name for name in found if name not in source.faults]
+        found = found or list(filter(names.is_rate, source.faults))[:1]
+    if not found and rates_only and names.VALUE in source.names:
+        found = [names.VALUE]
+    rates = {}
+    for name in found:
+        column = source.column(name)
+        column = column.where(~np.isnan(column.values))
+        if (wrong := (column.values < 0) | np.isinf(column.values)).any():
+            problem = f"{names.printed(name)} must be a finite number, 0 or more"
+            raise source.error(column.rows[np.argmax(wrong)], problem)
+        if len(column):
+            rates[name] = column
+    return rates
+
+
+def _nothing_logged(source: Source) -> InputError:
+    if source.format == CONSOLE:
+        seen = f" (it names {names.listed(source.names)})" if source.names else ""
+        return InputError(
+            f"{source.path} has no losses: it has no table with a header, and no lines such as "
+            f"'step 100 loss 2.31'{seen}. If the loss goes by another name, give `loss_column`."
+        )
+    apart = ", and the file of its rates with `lr_file`" if names.VALUE in source.names else ""
+    return InputError(
+        f"{source.path} has no losses among {names.listed(source.names)}; "
+        f"if one of those is the loss, name it with `loss_column`{apart}."
+    )
+
+
+def _prominence(name: str, column: Column) -> tuple[bool, bool, int]:
+    """The training loss comes first, as evaluations often count in ways of their own."""
+    is_vague = (names.loss_rank(name) or 0) > 2 and len(column) < 3
+    return len(column) < 2 or is_vague, names.is_held_out(name), -len(column)
+
+
+def _placed(column: Column, axis: Axis) -> _Placed:
+    steps = axis.steps.at(column.rows)
+    known = np.isfinite(steps)
+    return column.rows[known], steps[known].round().astype(np.int64), column.values[known]
+
+
+def _closing_evaluations(path: str, placed: dict[str, _Placed]) -> list[str]:
+    """Move a held-out loss that was logged after the run's end, with a step of 0, to that end."""
+    lead_rows, lead_steps, _ = next(iter(placed.values()))
+    notes = []
+    for name, (rows, steps, _) in placed.items():
+        is_last = len(rows) and len(lead_rows) and rows[-1] >= lead_rows[-1]
+        if not is_last or not names.is_held_out(name) or steps[-1] or len(lead_steps) < 3:
+            continue
+        earlier = lead_steps[lead_rows < rows[-1]]
+        if len(earlier) > 1 and earlier[-1] == earlier.max() > 0:
+            steps[-1] = max(earlier[-1], steps.max())
+            notes.append(
+                f"In {path}, the last {name!r} is logged at step 0 after the run's end, "
+                "and is taken as the final loss."
+            )
+    return notes
+
+
+def _parts(placed: dict[str, _Placed]) -> list[dict[str, _Placed]]:
+    lead_rows, lead_steps, lead_values = next(iter(placed.values()))
+    starts = ordering.fresh_starts(lead_steps, lead_values)
+    parts: list[dict[str, _Placed]] = [{} for _ in range(len(starts) + 1)]
+    for name, (rows, steps, values) in placed.items():
+        # An evaluation at step 0 comes before its run's first training loss.
+        backs = 1 + np.flatnonzero((np.diff(steps) < 0) & (steps[1:] <= steps[:1]))
+        cuts = backs if len(backs) == len(starts) else np.searchsorted(rows, lead_rows[starts])
+        for part, (start, stop) in zip(parts, pairwise([0, *cuts, len(rows)]), strict=True):
+            if stop > start:
+                part[name] = rows[start:stop], steps[start:stop], values[start:stop]
+    return parts
+
+
+def _row_steps(axis: Axis, part: dict[str, _Placed], *, is_whole_table: bool) -> Counts:
+    if is_whole_table:
+        return axis.steps.values.round().astype(np.int64)
+    return np.unique(np.concatenate([np.array([], np.int64), *(p[1] for p in part.values())]))
+
+
+def _add_curves(run: Run, part: dict[str, _Placed], losses: list[str], rates: list[str]) -> None:
+    curves, tallies = {}, {}
+    for name, (_, steps, values) in part.items():
+        curves[name], tallies[name] = ordering.ordered(name, steps, values)
+    run.losses = {name: _fresh(curves[name], run) for name in losses if name in curves}
+    run.rates = choosing.main_rates([curves[name] for name in rates if name in curves])
+    if len(rates) > len(run.rates) == 1:
+        others = [name for name in rates if name in curves and name != run.rates[0].name]
+        if not all(choosing.same(run.rates[0], curves[name]) for name in others):
+            run.warnings.append(
+                f"{run.name} has the rates {names.listed(rates)}; using {run.rates[0].name!r}. "
+                "Choose another with `lr_column`."
+            )
+    # Lightning writes the rate again on each kind of row, so rates are not tallied beside losses.
+    counted = [name for name in run.losses if len(curves[name].steps) > 1] or list(tallies)
+    worst: Counter[str] = Counter()
+    for name in counted:
+        worst |= tallies[name]
+    run.warnings += ordering.describe(run.name, worst)
+
+
+def _fresh(curve: Curve, run: Run) -> Curve:
+    """Some trainers print the last evaluation again on every line until the next."""
+    is_new = np.diff(curve.values, prepend=np.nan) != 0
+    if not names.is_held_out(curve.name) or is_new.mean() > 0.55 or is_new.sum() < 2:
+        return curve
+    run.warnings.append(
+        f"In {run.name}, {curve.name!r} is repeated between evaluations; "
+        "each value is used once, where it first shows."
+    )
+    return replace(curve, steps=curve.steps[is_new], values=curve.values[is_new])
+
+
+def _beside(column: Column, axis: Axis) -> Curve | None:
+    steps = axis.steps.latest(column.rows)
+    known = np.isfinite(steps) & np.isfinite(column.values)
+    if not known.any():
+        return None
+    return ordering.ordered("", steps[known].round().astype(np.int64), column.values[known])[0]
+
+
+def _batch(source: Source, axis: Axis) -> Curve | None:
+    """The column batch is the size of the batch, unless it counts along with steps or epochs."""
+    if source.format != TABLE or "batch" not in source.columns or len(axis.epochs):
+        return None
+    batch = _beside(source.columns["batch"], axis)
+    if batch is None or (np.abs(batch.values - batch.steps) <= 1).all():
+        return None
+    is_size = (batch.values >= 1) & (batch.values <= MAX_BATCH) & (batch.values % 1 == 0)
+    return batch if is_size.all() else None

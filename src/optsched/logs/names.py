@@ -1,0 +1,166 @@
+"""What a column holds, judged by its name alone. Names are in lower case."""
+
+import re
+from enum import IntEnum
+from functools import lru_cache
+
+from optsched.files.text import printable
+
+_CACHED = 20_000
+
+
+class Counter(IntEnum):
+    """The things that logs count, from the most to the least telling."""
+
+    GLOBAL_STEP = 0
+    STEP = 1
+    ITERATION = 2
+    BATCH = 3
+    BAR = 4
+    CALL = 5
+    EPOCH = 6
+    TOKEN = 7
+    EXAMPLE = 8
+    LEADING_NUMBER = 9
+
+
+_COUNTERS = {
+    Counter.GLOBAL_STEP: r"(global|optimizer|optim|opt)(step|iter|iteration)s?|gstep|numupdates",
+    Counter.STEP: r"(step|update)(s|num|count|id|idx)?",
+    Counter.ITERATION: r"(iter|iteration|itr)(s|num|count|idx)?|it|niter",
+    Counter.BATCH: r"(mini)?batch(es|idx|num|id)?",
+    Counter.BAR: r"progressbar",
+    Counter.EPOCH: r"epochs?|ep|epoch(num|idx)",
+    Counter.TOKEN: r"(total|consumed|num|numinput|n|seen)?tokens(seen|processed|trained)?",
+    Counter.EXAMPLE: r"(total|consumed|seen)?(samples|examples|images)(seen)?",
+    Counter.LEADING_NUMBER: r"leadingnumber",
+}
+TRAINING = frozenset({"train", "training", "trn", "tr"})
+HELD_OUT = frozenset(
+    {"val", "valid", "validation", "validate", "validating", "vali", "eval", "evaluation"}
+    | {"evaluating", "dev", "test", "testing", "heldout", "holdout"}
+)
+SPLITS = TRAINING | HELD_OUT
+# llm.c's abbreviations.
+_SPELT_OUT = {"trl": ("train", "loss"), "tel": ("val", "loss")}
+_GLUED = re.compile(r"(train|valid|val|test|eval|total|avg)(loss|lr)|(loss)(train|val|test)")
+_NOT_A_LOSS = frozenset(
+    {"scale", "scaler", "scaling", "weight", "weights", "std", "var", "coef", "coeff", "factor"}
+    | {"best", "min", "max", "lowest", "ppl", "perplexity", "time", "delta", "diff", "gap"}
+    | {"lambda", "ratio", "count", "fn", "type", "grad", "threshold", "target", "improved"}
+)
+_NOT_A_RATE = frozenset(
+    {"momentum", "decay", "max", "min", "peak", "base", "initial", "init", "warmup", "final"}
+    | {"end", "start", "gamma", "drop", "steps", "patience", "loss", "ratio", "betas", "type"}
+)
+_MULTIPLIER = frozenset({"mult", "mul", "multiplier", "scale", "factor"})
+# These say how a loss was averaged, and not which loss it is.
+_AVERAGING = frozenset(
+    {"avg", "average", "mean", "value", "step", "batch", "iter", "running", "current", "cur"}
+    | {"metrics", "global", "set", "reduced", "net", "is", "held", "out"}
+)
+_WHOLE = frozenset({"total", "overall", "all"})
+_MAIN = frozenset(
+    {"lm", "ce", "nll", "cross", "entropy", "crossentropy", "crossentropyloss", "celoss", "epoch"}
+    | {"smooth", "smoothed", "ema", "mlm", "per"}
+)
+_OTHER_LOSSES = frozenset({"bpb", "bpc", "xent", "crossentropy", "ce", "cost", "mse", "objective"})
+
+RUN_LABELS = ("run", "run_id", "run id", "run_name", "run name", "run_uuid", "seed")
+WEAK_RUN_LABELS = ("name", "model", "optimizer", "experiment", "fold", "trial", "schedule")
+TAG_LABELS = ("tag", "metric", "key", "metric_name", "name", "variable")
+SPLIT_LABELS = ("mode", "split", "phase", "stage", "set", "subset", "type", "event", "prefix")
+LABELS = frozenset(RUN_LABELS + WEAK_RUN_LABELS + TAG_LABELS + SPLIT_LABELS)
+TOTALS = ("max_steps", "total_steps")
+VALUE = "value"
+
+
+def run_and_metric(name: str) -> tuple[str, str]:
+    """The two parts of a Weights & Biases heading, such as "lr-1e-3 - loss"."""
+    run, _, metric = name.rpartition(" - ")
+    return ("", name) if run in SPLITS else (run, metric)
+
+
+@lru_cache(_CACHED)
+def words(name: str) -> tuple[str, ...]:
+    """The words of a name, without those of its run."""
+    found: list[str] = []
+    for word in re.findall(r"[a-z]+", re.sub("held.out", "heldout", run_and_metric(name)[1])):
+        glued = _GLUED.fullmatch(word)
+        found += filter(None, glued.groups()) if glued else _SPELT_OUT.get(word, (word,))
+    return tuple("loss" if word == "losses" else word for word in found)
+
+
+@lru_cache(_CACHED)
+def counter(name: str) -> Counter | None:
+    """What the column counts, if it counts anything."""
+    metric = run_and_metric(name)[1]
+    if metric == "_step":
+        return Counter.CALL
+    last = words(metric.rpartition("/")[2])
+    core = "".join(word for word in last if word not in SPLITS | {"current", "cur", "trainer"})
+    if _is_extreme(name) or loss_rank(name) is not None:
+        return None
+    return next((kind for kind, form in _COUNTERS.items() if re.fullmatch(form, core)), None)
+
+
+@lru_cache(_CACHED)
+def loss_rank(name: str) -> int | None:
+    """How surely the column is the run's whole loss, from 0 (surely); None if it is no loss.
+
+    3 is a named term, such as "loss_bbox", and 4 a measure that is a loss by another name.
+    """
+    found = set(words(name))
+    if found & _NOT_A_LOSS or _is_extreme(name):
+        return None
+    if not any(word.endswith(("loss", "nll")) for word in found):
+        is_other = found & _OTHER_LOSSES or found >= {"cross", "entropy"} or name in SPLITS
+        return 4 if is_other else None
+    rest = found - SPLITS - _AVERAGING - {"loss"}
+    if re.search(r"loss\W?_?\d", name):
+        return 3
+    if rest <= _WHOLE:
+        return 0 if rest else 1
+    return 2 if rest <= _MAIN | _WHOLE else 3
+
+
+def is_held_out(name: str) -> bool:
+    return bool(HELD_OUT.intersection(words(name)))
+
+
+@lru_cache(_CACHED)
+def is_rate(name: str) -> bool:
+    """Whether the column is a learning rate, or a multiplier of one."""
+    found = words(name)
+    named = {"lr", "lrs", "lrm", "lrate"}.intersection(found) or "learningrate" in "".join(found)
+    return bool(named) and not _NOT_A_RATE.intersection(found) and not _is_extreme(name)
+
+
+def is_multiplier(name: str) -> bool:
+    return "lrm" in words(name) or bool(_MULTIPLIER.intersection(words(name)))
+
+
+def is_measure(name: str) -> bool:
+    """Whether the column is a loss or a rate."""
+    return loss_rank(name) is not None or is_rate(name)
+
+
+def is_useful(name: str) -> bool:
+    """Whether a parser should keep the column's numbers. Dropping the rest saves memory."""
+    return is_measure(name) or counter(name) is not None or name in (VALUE, *TOTALS)
+
+
+def listed(names: list[str]) -> str:
+    """Names for a message: quoted, which also disarms control codes, and not too many."""
+    shown = ", ".join(repr(name[:80]) for name in names[:12])
+    return shown + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def printed(name: str) -> str:
+    """One name for a message, without quotes."""
+    return printable(name[:80])
+
+
+def _is_extreme(name: str) -> bool:
+    """Weights & Biases exports each series three times."""
+    return name.endswith(("__min", "__max"))

@@ -1,0 +1,83 @@
+"""What a user can say about a log that the log does not say itself."""
+
+from dataclasses import dataclass
+
+from optsched.errors import InputError, check_count, check_number
+from optsched.files.results import PathLike
+from optsched.schedules.schedule import MAX_STEPS
+
+FAMILIES = ("constant", "cosine", "linear", "wsd")
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """How to read one log. Nothing is needed where the file speaks for itself.
+
+    Attributes:
+        warmup: The updates of a linear warm-up that the log does not show.
+        lr_file: A file that holds the rates, where they were saved apart from the losses.
+        step_column: The column that counts steps.
+        lr_column: The column of learning rates.
+        loss_column: The column of losses.
+        run_name: The one run to take from a file or folder that holds several.
+        updates_per_step: The optimizer updates in one of the log's steps: 390 for epochs of 390
+            updates, or 1/8 for micro-batches that are accumulated eight at a time.
+        schedule: The family of a schedule that was not logged: constant, cosine, linear or wsd.
+        peak_lr: The peak rate of `schedule`, or the rate that a logged multiplier multiplies.
+        min_lr: The rate at which the decay of `schedule` ends. The default is 0.
+        decay_fraction: The share of the run that the linear cooldown of wsd takes.
+        total_steps: The updates that `schedule` was planned for. The default is the total that
+            the log states, or else its last step.
+    """
+
+    warmup: int | None = None
+    lr_file: PathLike | None = None
+    step_column: str | None = None
+    lr_column: str | None = None
+    loss_column: str | None = None
+    run_name: str | None = None
+    updates_per_step: float | None = None
+    schedule: str | None = None
+    peak_lr: float | None = None
+    min_lr: float | None = None
+    decay_fraction: float | None = None
+    total_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("warmup", 0), ("total_steps", 1)):
+            if (count := getattr(self, name)) is not None:
+                count = check_count(name, count, at_least=least, at_most=MAX_STEPS)
+                object.__setattr__(self, name, count)
+        for name in ("step_column", "lr_column", "loss_column"):
+            if (column := getattr(self, name)) is not None:
+                object.__setattr__(self, name, column.strip().lower())
+        for name, most in (("updates_per_step", MAX_STEPS), ("peak_lr", None)):
+            if (number := getattr(self, name)) is not None:
+                check_number(name, number, above=0, at_most=most)
+        self._check_schedule()
+
+    @property
+    def columns(self) -> frozenset[str]:
+        """The columns that were asked for by name."""
+        return frozenset(filter(None, (self.step_column, self.lr_column, self.loss_column)))
+
+    def _check_schedule(self) -> None:
+        if self.schedule is None:
+            for name in ("min_lr", "decay_fraction", "total_steps"):
+                if getattr(self, name) is not None:
+                    raise InputError(f"`{name}` describes a schedule, so give `schedule` too.")
+            return
+        if self.schedule not in FAMILIES:
+            raise InputError(
+                f"`schedule` must be one of {', '.join(FAMILIES)}, not {self.schedule!r}."
+            )
+        if self.peak_lr is None:
+            raise InputError("`schedule` needs `peak_lr`.")
+        if (self.schedule == "wsd") != (self.decay_fraction is not None):
+            raise InputError("Give `decay_fraction` with `schedule` wsd, and with no other.")
+        if self.decay_fraction is not None:
+            check_number("decay_fraction", self.decay_fraction, above=0, at_most=1)
+        if self.min_lr is not None:
+            check_number("min_lr", self.min_lr, at_least=0, at_most=self.peak_lr)
+            if self.schedule == "constant":
+                raise InputError("A constant `schedule` has no `min_lr`.")

@@ -1,0 +1,220 @@
+"""Read training logs."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from optsched.errors import InputError
+from optsched.files.results import PathLike
+from optsched.logs import joining, names, units
+from optsched.logs.assembly import assemble
+from optsched.logs.folders import open_path
+from optsched.logs.layouts import single_runs
+from optsched.logs.log import UPDATES, Log
+from optsched.logs.options import LogOptions
+from optsched.logs.rates import build_schedule
+from optsched.logs.run import Run
+from optsched.logs.source import TABLE, Source
+from optsched.logs.suitability import Losses, judge
+from optsched.schedules import Schedule, read_schedule
+
+_SCHEDULE_COLUMNS = {"step", "lr", "length", "batch", "beta"}
+
+
+def read_log(
+    path: PathLike,
+    *,
+    warmup: int | None = None,
+    lr_file: PathLike | None = None,
+    step_column: str | None = None,
+    lr_column: str | None = None,
+    loss_column: str | None = None,
+    run_name: str | None = None,
+    updates_per_step: float | None = None,
+    schedule: str | None = None,
+    peak_lr: float | None = None,
+    min_lr: float | None = None,
+    decay_fraction: float | None = None,
+    total_steps: int | None = None,
+) -> Log:
+    """Read one run from a table, JSON, console text, TensorBoard events or a run's folder.
+
+    Whatever had to be assumed is given as a warning. A schedule file reads as a log with no losses.
+
+    Args:
+        path: The file or folder.
+        warmup: The updates of a linear warm-up that the log does not show.
+        lr_file: A file that holds the rates, where they were saved apart from the losses.
+        step_column: The column that counts steps.
+        lr_column: The column of learning rates.
+        loss_column: The column of losses.
+        run_name: The run to take, where `path` holds several.
+        updates_per_step: The optimizer updates in one of the log's steps, such as an epoch.
+        schedule: The family of a schedule that was not logged: constant, cosine, linear or wsd.
+        peak_lr: The peak rate of `schedule`, or the rate that a logged multiplier multiplies.
+        min_lr: The rate at which the decay of `schedule` ends.
+        decay_fraction: The share of the run that the cooldown of wsd takes.
+        total_steps: The updates that `schedule` was planned for.
+
+    Raises:
+        InputError: If the log cannot be used. The message names the argument that would help.
+
+    Example:
+        ```python
+        log = read_log("train.log", schedule="cosine", peak_lr=6e-4, warmup=200)
+        ```
+    """
+    options = LogOptions(
+        *(warmup, lr_file, step_column, lr_column, loss_column, run_name, updates_per_step),
+        *(schedule, peak_lr, min_lr, decay_fraction, total_steps),
+    )
+    return one_log(path, options)
+
+
+def one_log(path: PathLike, options: LogOptions) -> Log:
+    """`read_log`, with its options in one object."""
+    runs = inspect_logs([path], options)
+    if len({(run.name.rpartition("#")[0] or run.name) for run in runs}) > 1:
+        headed = [name for run in runs for name in run.losses if names.run_and_metric(name)[0]]
+        columns = f", or one of {names.listed(headed)} with `loss_column`" if headed else ""
+        raise InputError(
+            f"{path} holds several runs: {names.listed([run.label or run.name for run in runs])}; "
+            f"choose one with `run_name`{columns}."
+        )
+    if len(runs) > 1:  # One file that starts again: the last attempt is the run.
+        runs[-1].warnings.append(f"{path} repeats steps; the last of its runs is used.")
+    return _announced(runs[-1:])[0]
+
+
+def read_logs(
+    paths: Sequence[PathLike], options: LogOptions | Sequence[LogOptions] | None = None
+) -> list[Log]:
+    """Read every run in `paths`. A file may hold several runs, and a run span several files.
+
+    Args:
+        paths: Files and folders.
+        options: How to read all of them, or each of them in turn.
+
+    Raises:
+        InputError: If a run cannot be used. The message names the argument that would help.
+    """
+    return _announced(inspect_logs(paths, options), to_fit=True)
+
+
+def inspect_logs(
+    paths: Sequence[PathLike], options: LogOptions | Sequence[LogOptions] | None = None
+) -> list[Run]:
+    """What `read_logs` understands of each run, even one with no rate or no clear loss.
+
+    Args:
+        paths: Files and folders.
+        options: How to read all of them, or each of them in turn.
+
+    Raises:
+        InputError: If a file holds no log, or is damaged.
+    """
+    if options is None or isinstance(options, LogOptions):
+        options = [options or LogOptions()] * len(paths)
+    if len(options) != len(paths):
+        raise InputError(f"Give `options` once, or once for each of the {len(paths)} logs.")
+    with np.errstate(all="ignore"):  # Logs hold NaN and infinity, and every use allows for them.
+        runs = [run for pair in zip(paths, options, strict=True) for run in _runs_in(*pair)]
+        return [_completed(run) for run in joining.join(runs)]
+
+
+def _runs_in(path: PathLike, options: LogOptions) -> list[Run]:
+    opened = open_path(path, options.columns)
+    if len(opened) == 1 and (schedule := _as_schedule(opened[0], options)):
+        (run,) = assemble(opened[0], options)
+        return [replace(run, schedule=schedule, rows=schedule.starts, step_unit=UPDATES)]
+    runs = _assembled(opened, options, rates_only=False)
+    if options.run_name is not None:
+        runs = _named(path, runs, options.run_name)
+    if options.lr_file is not None:
+        offers = _assembled(open_path(options.lr_file, options.columns), options, rates_only=True)
+        for run in runs:
+            joining.take_rates(run, offers)
+    return runs
+
+
+def _assembled(opened: list[Source], options: LogOptions, *, rates_only: bool) -> list[Run]:
+    """Among several runs, one that cannot be read is left out with a warning."""
+    sources = [part for source in opened for part in single_runs(source, options.columns)]
+    wanted = options.lr_column if rates_only else options.loss_column
+    sources = [source for source in sources if wanted in source.columns] or sources
+    runs, errors = [], []
+    for source in sources:
+        try:
+            runs += assemble(source, options, rates_only=rates_only)
+        except InputError as error:
+            errors.append((source, error))
+    if not runs:
+        raise errors[0][1]
+    runs[0].warnings += [f"{s.run or s.path} is left out: {error}" for s, error in errors]
+    return runs
+
+
+def _named(path: PathLike, runs: list[Run], wanted: str) -> list[Run]:
+    def answers_to(run: Run) -> set[str]:
+        return {name.lower() for name in (run.label, run.name, Path(run.name).name)}
+
+    if found := [run for run in runs if wanted.lower() in answers_to(run)]:
+        return found
+    known = [run.label or run.name for run in runs]
+    raise InputError(f"{path} has no run {wanted!r} for `run_name`; it has {names.listed(known)}.")
+
+
+def _as_schedule(source: Source, options: LogOptions) -> Schedule | None:
+    """Only the schedule reader knows the columns length and beta."""
+    if source.format != TABLE or not {"step", "lr"} < set(source.names) <= _SCHEDULE_COLUMNS:
+        return None
+    if options.lr_file or options.loss_column or options.schedule or options.updates_per_step:
+        return None
+    if set(source.names) == {"step", "lr", "batch"}:
+        with suppress(InputError):  # If it skips steps, it is a log.
+            return read_schedule(source.path)
+        return None
+    return read_schedule(source.path)
+
+
+def _completed(run: Run) -> Run:
+    if run.schedule is None:
+        run = units.settle(run)
+        try:
+            run.schedule = build_schedule(run)
+        except InputError as error:
+            run.obstacle = str(error)
+    return run
+
+
+def _announced(runs: list[Run], *, to_fit: bool = False) -> list[Log]:
+    logs = list(map(_as_log, runs))
+    for run, log, verdict in zip(runs, logs, judge(list(map(Losses.of, logs))), strict=True):
+        # Where a fit will turn to the training loss, it is left to the fit to say which is used.
+        stands = verdict.curve.name == log.loss_name or not to_fit
+        if log.loss_name is not None and not log.loss_is_fixed and stands:
+            run.warnings += filter(None, [run.choice_of(run.losses[log.loss_name])])
+    for message in dict.fromkeys(message for run in runs for message in run.warnings):
+        warnings.warn(message, stacklevel=4)
+    return logs
+
+
+def _as_log(run: Run) -> Log:
+    if run.schedule is None:
+        raise InputError(run.obstacle)
+    loss, is_fixed = run.loss(), run.options.loss_column is not None
+    return Log(
+        run.schedule,
+        *((loss.steps, loss.values) if loss else ((), ())),
+        name=run.name,
+        rows=run.rows[run.rows <= run.schedule.steps],
+        step_unit=run.step_unit,
+        training=run.training,
+        held_out=run.held_out,
+        loss_name=loss and loss.name,
+        loss_is_fixed=is_fixed,
+    )

@@ -1,0 +1,161 @@
+"""What every parser produces: named columns of numbers, each of which may skip rows."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optsched.errors import InputError
+from optsched.logs import limits, names
+from optsched.schedules.schedule import Counts, Floats
+
+Mask = NDArray[np.bool_]
+
+CONSOLE, TABLE, EVENTS, MLFLOW = "console text", "table", "TensorBoard events", "MLflow"
+JSON, JSON_LINES = "JSON", "JSON Lines"
+
+
+@dataclass(frozen=True)
+class Column:
+    """`values[i]` stands in row `rows[i]`. Rows increase, in the order that they were written."""
+
+    rows: Counts
+    values: Floats
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def where(self, keep: Mask | Counts | slice) -> "Column":
+        return Column(self.rows[keep], self.values[keep])
+
+    def at(self, rows: Counts) -> Floats:
+        """The value in each of `rows`, or NaN."""
+        return self._before(rows, exact=True)
+
+    def latest(self, rows: Counts) -> Floats:
+        """The last value in or before each of `rows`, or NaN."""
+        return self._before(rows, exact=False)
+
+    def following(self, rows: Counts) -> Floats:
+        """The first value after each of `rows`, or NaN."""
+        return np.append(self.values, np.nan)[np.searchsorted(self.rows, rows, side="right")]
+
+    def _before(self, rows: Counts, *, exact: bool) -> Floats:
+        if not len(self):
+            return np.full(len(rows), np.nan)
+        index = np.searchsorted(self.rows, rows, side="right") - 1
+        return np.where(
+            self.rows[index] == rows if exact else index >= 0, self.values[index], np.nan
+        )
+
+
+def merged(parts: Sequence[Column]) -> Column:
+    """One column from several. Where two share a row, the later wins."""
+    rows = np.concatenate([part.rows for part in parts])
+    whole = Column(rows, np.concatenate([part.values for part in parts]))
+    if (np.diff(rows) > 0).all():
+        return whole
+    whole = whole.where(np.argsort(rows, kind="stable"))
+    return whole.where(np.diff(whole.rows, append=whole.rows[-1] + 1) > 0)
+
+
+@dataclass(frozen=True)
+class Label:
+    """A column of text, as indices into `texts`."""
+
+    codes: Column
+    texts: list[str]
+
+
+@dataclass
+class Source:
+    """One parsed file or folder.
+
+    `names` lists every column, and `columns` holds those that may matter. `faults` has the error
+    to raise if a column that could not be read turns out to be needed. `totals` holds the 3000 of
+    "step 100/3000" under the counter's name. `run` tells apart the runs of one file.
+    """
+
+    path: str
+    format: str
+    names: list[str]
+    columns: dict[str, Column]
+    labels: dict[str, Label] = field(default_factory=dict)
+    totals: dict[str, Column] = field(default_factory=dict)
+    faults: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    row_word: str = "line"
+    run: str = ""
+
+    def error(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.path}, {self.row_word} {row}: {problem}.")
+
+    def column(self, name: str) -> Column:
+        if name in self.faults:
+            raise InputError(self.faults[name])
+        return self.columns[name]
+
+    def find(self, wanted: str, option: str) -> str:
+        """The column that the user named, with or without its run's name in front."""
+        for name in (*self.columns, *self.faults):
+            if wanted in (name, names.run_and_metric(name)[1]):
+                return name
+        raise InputError(
+            f"{self.path} has no column {wanted!r} for `{option}`; "
+            f"it has {names.listed(self.names)}."
+        )
+
+
+class Collector:
+    """Gathers a file's columns a batch at a time. `asked` are names to keep whatever they are."""
+
+    def __init__(self, path: str, kind: str, asked: frozenset[str], row_word: str = "line") -> None:
+        self.source = Source(path, kind, [], {}, row_word=row_word)
+        self.asked = asked
+        self._wanted: dict[str, bool] = {}
+        self._numbers: dict[str, list[Column]] = defaultdict(list)
+        self._codes: dict[str, list[Column]] = defaultdict(list)
+        self._texts: dict[str, dict[str, int]] = defaultdict(dict)
+        self._count = 0
+
+    def wants(self, name: str) -> bool:
+        """Note that the file has this column, and say whether its numbers are to be kept."""
+        if name not in self._wanted:
+            if len(self._wanted) >= limits.MAX_COLUMNS:
+                raise InputError(
+                    f"{self.source.path} has more than the limit of {limits.MAX_COLUMNS:,} "
+                    "columns; export only the step, the rate and the losses."
+                )
+            asked = {name, names.run_and_metric(name)[1]} & self.asked
+            self._wanted[name] = bool(asked) or names.is_useful(name)
+        return self._wanted[name]
+
+    def add(self, name: str, rows: Counts, values: Floats) -> None:
+        self._count += len(rows)
+        if self._count > limits.MAX_VALUES:
+            raise InputError(
+                f"{self.source.path} has more than the limit of {limits.MAX_VALUES:,} steps, "
+                "rates and losses; thin it out."
+            )
+        if len(rows):
+            self._numbers[name].append(Column(rows, values))
+
+    def add_label(self, name: str, rows: Counts, texts: Iterable[str]) -> None:
+        known = self._texts[name]
+        if len(known) <= limits.MAX_COLUMNS:
+            codes = np.array([known.setdefault(text, len(known)) for text in texts], dtype=float)
+            self._codes[name].append(Column(rows, codes))
+
+    def finish(self) -> Source:
+        source = self.source
+        source.names = list(self._wanted)
+        for name in source.names:
+            if name in self._numbers:
+                source.columns[name] = merged(self._numbers.pop(name))
+        for name, parts in self._codes.items():
+            # With more texts than that, the column is a remark and labels nothing.
+            if 0 < len(self._texts[name]) <= limits.MAX_COLUMNS:
+                source.labels[name] = Label(merged(parts), list(self._texts[name]))
+        return source
