@@ -160,7 +160,7 @@ def _add_cells(
         values = np.array(cells, dtype=np.float64)
     except (ValueError, OverflowError):
         row, cell = next(pair for pair in zip(rows, cells, strict=True) if not _is_number(pair[1]))
-        problem = f"{name!r:.60} is {cell!r:.60}, which is not a number"
+        problem = f"{names.printed(name)} is {cell!r:.60}, which is not a number"
         collector.source.faults.setdefault(name, str(collector.source.error(row, problem)))
         return
     collector.add(name, rows, values)
