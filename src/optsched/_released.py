@@ -38,4 +38,4 @@ class _OldNames:
 def install() -> None:
     """Make the old names importable."""
     if not any(isinstance(finder, _OldNames) for finder in sys.meta_path):
-        sys.meta_path.append(_OldNames())  # type: ignore[arg-type]
+        sys.meta_path.append(_OldNames())

@@ -11,12 +11,14 @@ from optsched.schedules import write_schedule
 from optsched.training.data.images import prepare_images
 from optsched.training.data.tokens import prepare_tokens
 from optsched.training.jobs import tasks
-from optsched.training.runs.loop import build_learner, train
+from optsched.training.runs.loop import Member, train, train_together
 from optsched.training.trainers.recipe import LanguageRecipe, Machine, ResNetRecipe
+from optsched.training.trainers.stack import build_stack
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["WANDB_MODE"] = "disabled"
 MACHINE = Machine(microbatch=4, checkpoint_every=10)
+STACKED = Machine(microbatch=4, checkpoint_every=10, stack=4)
 
 
 @pytest.fixture(scope="session")
@@ -32,7 +34,12 @@ def trainer(recipe, data, rate):
         return train(recipe, schedule, data, folder, machine, **options)
 
     def learner(schedule, recipe=recipe, machine=MACHINE):
-        return build_learner(recipe, schedule, data, machine)
+        return build_stack(recipe, [schedule], data, machine)
+
+    def together(schedules, folder, recipe=recipe, machine=STACKED, keep=()):
+        """Train a stack, into the folders 0, 1, … of `folder`."""
+        members = [Member(s, folder / str(i), keep=keep) for i, s in enumerate(schedules)]
+        return train_together(recipe, members, data, machine)
 
     def command(schedule, folder, machine=MACHINE):
         """The same run, as a workflow job starts it."""
@@ -43,7 +50,13 @@ def trainer(recipe, data, rate):
         return [sys.executable, launcher, "train_file", json.dumps(task)]
 
     return SimpleNamespace(
-        recipe=recipe, data=data, rate=rate, train=run, learner=learner, command=command
+        recipe=recipe,
+        data=data,
+        rate=rate,
+        train=run,
+        learner=learner,
+        together=together,
+        command=command,
     )
 
 

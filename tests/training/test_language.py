@@ -44,8 +44,10 @@ def test_olmos_trainer_equals_a_plain_adamw_loop(lm):
             group["lr"] = rate
         optimizer.step()
         losses.append(loss.item())
-    assert learner.advance(0, 8) == pytest.approx(losses, rel=1e-5)
-    assert learner.evaluate() == pytest.approx(loss_on("held_out", np.arange(31)).item(), rel=1e-5)
+    assert learner.advance(0, 8)[0] == pytest.approx(losses, rel=1e-5)
+    assert learner.evaluate()[0] == pytest.approx(
+        loss_on("held_out", np.arange(31)).item(), rel=1e-5
+    )
 
 
 def test_a_schedules_beta_sets_adams_momentum(lm, watch_steps):

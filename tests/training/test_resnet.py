@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 import torch
 from torch.nn.functional import cross_entropy
 
@@ -14,7 +15,7 @@ def feature_update(resnet, width, seed, rate):
     """The root mean square change of the last block's output, over five steps."""
     recipe = replace(resnet.recipe, width=width, depth=5, seed=seed, batch=16)
     learner = resnet.learner(schedules.constant(5, rate), recipe)
-    images, _ = learner.fetch("held_out", np.arange(16))
+    images = learner.held_out_images()[0][:16]
     before = learner.model.features(images).detach()
     learner.advance(0, 5)
     return (learner.model.features(images) - before).square().mean().sqrt().item()
@@ -42,24 +43,26 @@ def test_the_net_equals_one_built_from_torchs_layers(resnet):
     for inner, outer in zip(net.inner, net.outer, strict=True):
         x = x + convolution(convolution(norm(x), inner).relu(), outer)
     logits = torch.nn.AvgPool2d(8)(x).relu().flatten(1) @ net.readout * 8 / (16 * 8)
-    torch.testing.assert_close(net(images), logits, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(net(images)[0], logits, atol=1e-4, rtol=1e-4)
     recipe = replace(resnet.recipe, width=8, depth=5)
     assert sum(weight.numel() for weight in net.parameters()) == recipe.parameters
 
 
-def test_momentum_follows_the_theorys_recursion(resnet):
-    rates, betas = [0.1, 0.05, 0.08], [0.3, 0.6, 0.2]
+@pytest.mark.parametrize("betas", [None, [0.3, 0.6, 0.2]])
+def test_each_steps_rate_and_momentum_follow_the_theorys_recursion(resnet, betas):
+    rates = [0.1, 0.05, 0.08]
     learner = resnet.learner(Schedule(rates, beta=betas))
     net = ResNet(4, 2, 3, seed=0)
     velocity = [0.0] * len(list(net.parameters()))
-    for step, (rate, beta) in enumerate(zip(rates, betas, strict=True)):
-        images, labels = learner.fetch("train", learner.order.indices(step, step + 1))
+    for step, (rate, beta) in enumerate(zip(rates, betas or [1] * 3, strict=True)):
+        images, labels = learner.training_images(step, step + 1)
         net.zero_grad()
-        cross_entropy(net(images), labels).backward()
+        cross_entropy(net(images)[0], labels).backward()
         for index, weight in enumerate(net.parameters()):
             velocity[index] = (1 - beta) * velocity[index] + beta * weight.grad
             weight.data -= 16 * 4 * rate * velocity[index]
-    learner.advance(0, 3)
+    learner.advance(0, 1)
+    learner.advance(1, 3)
     torch.testing.assert_close(learner.model.state_dict(), net.state_dict())
 
 

@@ -16,14 +16,13 @@ from optsched.training.runs.history import History
 from optsched.training.trainers.recipe import Machine
 
 
-def test_the_optimizer_applies_the_schedules_rate_at_every_step(model, watch_steps):
-    rates = np.random.default_rng(0).uniform(0, model.rate, 25)
-    learner = model.learner(Schedule(rates))
+def test_olmos_optimizer_applies_the_schedules_rate_at_every_step(lm, watch_steps):
+    rates = np.random.default_rng(0).uniform(0, lm.rate, 25)
+    learner = lm.learner(Schedule(rates))
     applied = watch_steps(learner.optimizer, "lr")
     for start, stop in [(0, 1), (1, 12), (12, 25)]:
-        assert len(learner.advance(start, stop)) == stop - start
-    scale = 16 * model.recipe.width if model.recipe.model == "resnet" else 1
-    assert applied == [{scale * rate} for rate in rates]
+        assert len(learner.advance(start, stop)[0]) == stop - start
+    assert applied == [{rate} for rate in rates]
 
 
 @pytest.mark.parametrize("moving", [0, 4])

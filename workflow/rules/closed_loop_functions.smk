@@ -3,6 +3,8 @@ from dataclasses import asdict, replace
 
 LOOP = settings.closed_loop
 LOOP_FOLDER = "results/closed_loop/{model}"
+LOOP_RULES = Path(workflow.current_basedir.get_path_or_uri(secret_free=True))
+LOOP_SCRIPT = LOOP_RULES.parent / "scripts/train_closed_loop.py"
 
 
 def loop_inputs(wildcards):
@@ -20,8 +22,7 @@ def loop_command(model, **task):
         "folder": str(Path(LOOP_FOLDER.format(model=model), "runs")),
         "warmup": experiment.sweep.warmup,
     }
-    script = Path(workflow.basedir, "workflow/scripts/train_closed_loop.py")
-    return [TRAINING_PYTHON, commands.LAUNCHER, str(script), json.dumps(bench | task)]
+    return [TRAINING_PYTHON, commands.LAUNCHER, str(LOOP_SCRIPT), json.dumps(bench | task)]
 
 
 def short_runs_command(wildcards, output):

@@ -41,6 +41,7 @@ for figure, tables in {
         conda:
             "../../envs/theory.yaml"
         params:
+            figure=figure,
             code=fingerprint("optsched.figures.experiments"),
         script:
             "../scripts/draw_experiment.py"

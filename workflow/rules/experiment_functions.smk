@@ -53,6 +53,11 @@ def sweep_tables(kind, *parts, models=MODELS):
     ]
 
 
+def table_files(name):
+    """A table in its three formats, the CSV first."""
+    return [f"results/tables/{name}.{suffix}" for suffix in ("csv", "md", "tex")]
+
+
 def experiment_claim_files(wildcards):
     """The experiments' rows of the claims table: those that exist, or that are about to.
 
@@ -62,9 +67,9 @@ def experiment_claim_files(wildcards):
     building = targets & {"experiments", "everything"}
     files = []
     for scale in ("laptop", "paper"):
-        latest = f"results/experiments/{scale}/claims_latest.csv"
+        latest = Path(f"results/experiments/{scale}").glob("*claims_latest.csv")
         if building and scale == SCALE:
             files.append(f"{EXPERIMENT_TABLES}/claims.csv")
-        elif Path(latest).exists():
-            files.append(latest)
+        else:  # Of `experiments`, `resnet` and `transformer`, the newest has the last word.
+            files += map(str, sorted(latest, key=lambda path: path.stat().st_mtime))
     return files

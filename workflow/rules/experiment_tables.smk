@@ -21,6 +21,9 @@ rule collect_sweep:
         points=lambda wildcards: [
             run.path for run in EXPERIMENTS[wildcards.model].part(wildcards.part)
         ],
+        losses=lambda wildcards: EXPERIMENTS[wildcards.model].sweep.model_dump(
+            include={"loss", "average_steps", "average_share", "common_rate"}
+        ),
         code=fingerprint("optsched.training.analysis.collect", "optsched.training.analysis.optima"),
     script:
         "../scripts/collect_sweep.py"
@@ -32,8 +35,8 @@ rule fit_experiments:
         points=sweep_tables("points", "constant", "annealed", "wsd"),
         best=sweep_tables("best", "constant", "annealed", "wsd"),
     output:
-        multiext("results/tables/experiment_best_rates", ".csv", ".md", ".tex"),
-        multiext("results/tables/experiment_fits", ".csv", ".md", ".tex"),
+        best_rates=table_files("experiment_best_rates"),
+        fits=table_files("experiment_fits"),
         claims=f"{EXPERIMENT_TABLES}/claims.csv",
     log:
         f"results/logs/{SCALE}/fit_experiments.log",

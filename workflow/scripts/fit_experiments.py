@@ -12,9 +12,9 @@ points, best = (pd.concat(map(read_frame, snakemake.input[kind])) for kind in ("
 fits = scaling_laws(best)
 tolerances = snakemake.params.tolerances
 header = provenance("table", tolerances, data="; ".join(points["data"].unique()))
-write_table(best.drop(columns="part"), "results/tables/experiment_best_rates", header)
-write_table(fits, "results/tables/experiment_fits", header)
+for name, table in {"best_rates": best.drop(columns="part"), "fits": fits}.items():
+    write_table(table, Path(snakemake.output[name][0]).with_suffix(""), header)
 claims = pd.DataFrame(judge(points, best, fits, Tolerances(**tolerances)))
 declared = Path(snakemake.output.claims)
-for path in (declared, declared.with_stem("claims_latest")):
+for path in (declared, declared.with_stem(f"{declared.stem}_latest")):
     write_frame(claims, path, header)

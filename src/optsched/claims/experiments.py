@@ -7,6 +7,7 @@ import pandas as pd
 
 from optsched.claims.verdict import Claim, judge_equal, judge_positive
 from optsched.config.experiments import Tolerances
+from optsched.training.analysis.optima import best_rates, student, with_loss
 
 _STATEMENTS = {
     "resnet_constant": "ResNet: the best constant rate falls with T",
@@ -29,10 +30,18 @@ def not_run() -> list[Claim]:
 def judge(
     points: pd.DataFrame, best: pd.DataFrame, fits: pd.DataFrame, tolerances: Tolerances
 ) -> list[Claim]:
-    """A run that is not the paper's gets rows of its own, such as `lm_constant_laptop`."""
+    """A run that is not the paper's gets rows of its own, such as `lm_constant_laptop`.
+
+    Args:
+        points: The runs' final losses, of one model or both.
+        best: Their best rates.
+        fits: The power laws of those.
+        tolerances: What counts as level, and as a gain.
+    """
     laws = fits[(fits["quantity"] == "best_rate") & (fits["schedule"] != "wsd")]
     claims = [_rate_claim(law, tolerances.rate_exponent) for _, law in laws.iterrows()]
-    claims.append(_anneal_claim(points, best, tolerances.loss_gain))
+    if (best["schedule"] == "wsd").any():
+        claims.append(_anneal_claim(points, tolerances.loss_gain))
     return sorted(
         claims, key=lambda claim: [claim.id.startswith(n) for n in _STATEMENTS].index(True)
     )
@@ -55,10 +64,11 @@ def _rate_claim(law: pd.Series, tolerance: float) -> Claim:
     return _qualified(claim, law, law["on_edge"])
 
 
-def _anneal_claim(points: pd.DataFrame, best: pd.DataFrame, tolerance: float) -> Claim:
-    """The best δ against decay throughout, each at its best rate, paired by seed."""
-    rivals = best[(best["model"] == "resnet") & (best["schedule"] != "constant")]
-    rivals = rivals[rivals["steps"] == rivals["steps"].max()].sort_values("best_loss")
+def _anneal_claim(points: pd.DataFrame, tolerance: float) -> Claim:
+    """The best δ against decay throughout, each at its best rate, by paired held-out losses."""
+    points = points[points["schedule"].isin(["wsd", "polynomial"])]
+    points = with_loss(points[points["steps"] == points["steps"].max()], "held_out")
+    rivals = best_rates(points).sort_values("best_loss")
     short, full = (rivals[rivals["schedule"] == name].iloc[0] for name in ("wsd", "polynomial"))
 
     def losses(row: pd.Series) -> pd.Series:
@@ -67,7 +77,7 @@ def _anneal_claim(points: pd.DataFrame, best: pd.DataFrame, tolerance: float) ->
         return chosen.set_index("seed")["loss"]
 
     gains = 1 - losses(short) / losses(full)
-    gain, uncertainty = float(gains.mean()), float(gains.sem())
+    gain, uncertainty = float(gains.mean()), student(len(gains) - 1) * float(gains.sem())
     spread = f"± {uncertainty:.1%} over {len(gains)} seeds" if len(gains) > 1 else "with one seed"
     evidence = (
         f"the best δ, {short['shape']:g}, lowers the loss by {gain:.1%} {spread}, "

@@ -80,12 +80,24 @@ class Sweep(Section):
     job_per: Literal["run", "sweep"]
     gpus: NonNegativeInt
     steps_per_second: PositiveFloat
+    # A key with a default is newer than some config.yaml files. The default is what they meant.
+    stack: PositiveInt = 1
+    loss: Literal["held_out", "training"] = "held_out"
+    average_steps: PositiveInt = 2000
+    average_share: Annotated[float, Field(gt=0, le=1)] = 1.0
+    common_rate: PositiveFloat | None = None
 
     @validator(mode="after")
     def _check_warmup(self) -> Self:
         shortest = min(self.horizons[0], self.width_horizon)
         if self.warmup >= shortest:
             raise ValueError(f"a warm-up of {self.warmup} steps fills the horizon of {shortest}")
+        return self
+
+    @validator(mode="after")
+    def _check_stack(self) -> Self:
+        if self.stack > 1 and self.gpus > 1:
+            raise ValueError(f"a stack trains on one GPU, not {self.gpus}; set stack or gpus to 1")
         return self
 
 
@@ -95,6 +107,18 @@ class ResNetSweep(Sweep):
     decay_power: PositiveFloat
     anneal_exponents: Annotated[list[_Fraction], Field(min_length=1), _Distinct]
     gpus: Annotated[int, Field(ge=0, le=1)]
+    stem_stride: PositiveInt = 1
+    stream_shift: NonNegativeInt | None = None
+
+    @validator(mode="after")
+    def _check_images(self) -> Self:
+        if self.image_size % (4 * self.stem_stride):
+            raise ValueError(f"image_size must be a multiple of 4 × stem_stride {self.stem_stride}")
+        if self.stream_shift is not None and self.data == "cifar5m":
+            raise ValueError("CIFAR-5M is trained on in one pass; set stream_shift to null")
+        if (self.stream_shift or 0) >= self.image_size:
+            raise ValueError(f"a stream_shift of {self.stream_shift} moves images out of sight")
+        return self
 
 
 class LanguageSweep(Sweep):
@@ -107,6 +131,8 @@ class LanguageSweep(Sweep):
     weight_decay: Annotated[float, Field(ge=0)]
     clip: PositiveFloat | None
     precision: Literal["bf16", "fp32"]
+    weight_tying: bool = True
+    cosine_floor: Annotated[float, Field(ge=0, lt=1)] = 0.0
 
     @validator(mode="after")
     def _check_divisions(self) -> Self:

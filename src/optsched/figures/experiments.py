@@ -8,18 +8,20 @@ import pandas as pd
 from optsched.figures import fig1c
 from optsched.figures.style import THEORY, ordered_colors, panels
 from optsched.figures.sweep_panels import (
-    LOSS,
-    MODEL_NAMES,
     SCHEDULE_COLORS,
     best_curves,
+    common_curves,
     draw_rate_sweep,
     log_axis,
+    loss_name,
     mark_best,
+    models_in,
     name_the_data,
     schedule_name,
     select,
     stack,
 )
+from optsched.training.analysis.optima import best_rates, with_loss
 
 Drawn = tuple[Any, pd.DataFrame]
 
@@ -30,24 +32,25 @@ def _horizon(steps: int) -> str:
 
 def fig1(points: pd.DataFrame, best: pd.DataFrame, theory: pd.DataFrame) -> Drawn:
     """Loss against a constant rate, over horizons (above) and widths (below)."""
-    figure, axes = panels(2, 3, width=3.2, height=2.7)
-    for column, (model, name) in enumerate(MODEL_NAMES.items()):
+    models = models_in(points)
+    figure, axes = panels(2, len(models) + 1, width=3.2, height=2.9)
+    for column, (model, name) in enumerate(models.items()):
         over_horizons, over_widths = (
             [select(frame, model=model, part=part) for frame in (points, best)]
             for part in ("constant", "widths")
         )
         draw_rate_sweep(axes[0, column], over_horizons[0], over_horizons[1], "steps", _horizon)
         draw_rate_sweep(axes[1, column], over_widths[0], over_widths[1], "width", "width {}".format)
-        title = f"({'ab'[column]}) {name}"
+        title = f"({'a' if model == 'resnet' else 'b'}) {name}"
         axes[0, column].set_title(f"{title}, width {over_horizons[0]['width'].iloc[0]}")
         if over_widths[0].empty:
             axes[1, column].remove()
         else:
             axes[1, column].set_title(f"{title}, {_horizon(over_widths[0]['steps'].iloc[0])}")
-    grid = axes[0, 2].get_gridspec()
-    for unused in axes[:, 2]:
+    grid = axes[0, -1].get_gridspec()
+    for unused in axes[:, -1]:
         unused.remove()
-    features = figure.add_subplot(grid[:, 2])
+    features = figure.add_subplot(grid[:, -1])
     fig1c.draw_panel(features, theory)
     features.set_title("(c) random features, exact")
     name_the_data(figure, points)
@@ -56,29 +59,34 @@ def fig1(points: pd.DataFrame, best: pd.DataFrame, theory: pd.DataFrame) -> Draw
 
 def fig4(points: pd.DataFrame, best: pd.DataFrame, curves: pd.DataFrame) -> Drawn:
     """A row a model: loss over time, then final loss at a constant and at an annealed rate."""
-    figure, axes = panels(2, 3, width=3.2, height=2.7)
-    shown = best_curves(curves, best)
-    for row, (model, name), letters in zip(axes, MODEL_NAMES.items(), ("abc", "def"), strict=True):
+    models, shown = models_in(points), {}
+    figure, axes = panels(len(models), 3, width=3.2, height=2.9 if len(models) > 1 else 3.3)
+    for row, (model, name) in zip(axes, models.items(), strict=True):
+        letters = "abc" if model == "resnet" else "def"
+        shown[model] = common_curves(select(curves, model=model), select(best, model=model))
         for panel, part, letter in zip(row[1:], ("constant", "annealed"), letters[1:], strict=True):
             sweep, optima = (select(frame, model=model, part=part) for frame in (points, best))
             schedule, shape = sweep[["schedule", "shape"]].iloc[0]
             label = schedule_name(schedule, shape)
             draw_rate_sweep(panel, sweep, optima, "steps", _horizon)
             panel.set_title(f"({letter}) {name}, {label}")
-            lines = select(shown, model=model, schedule=schedule).groupby("steps")
+            lines = select(shown[model], schedule=schedule).groupby("steps")
             for index, (_, line) in enumerate(lines):
                 style = {"color": SCHEDULE_COLORS[schedule], "label": None if index else label}
                 row[0].plot(line["step"], line["loss"], "o-", markevery=[-1], linewidth=1, **style)
-        _finish_over_time(row[0], f"({letters[0]}) {name}, each T at its best rate")
+        rate = "".join(f", rate {rate:g}" for rate in shown[model]["rate"][:1])
+        _finish(row[0], f"({letters[0]}) {name}{rate}", "step", loss_name(sweep))
         limits = [panel.get_ylim() for panel in row[1:]]
         for panel in row[1:]:
             panel.set_ylim(np.min(limits), np.max(limits))
     name_the_data(figure, points)
-    return figure, stack(final=points, best=best, over_time=shown)
+    return figure, stack(final=points, best=best, over_time=pd.concat(shown.values()))
 
 
 def fig9(points: pd.DataFrame, best: pd.DataFrame, curves: pd.DataFrame) -> Drawn:
-    """The ResNet annealed for T^δ steps, against annealing throughout."""
+    """The ResNet annealed for T^δ steps, against annealing throughout, by held-out loss."""
+    points, curves = with_loss(points, "held_out"), with_loss(curves, "held_out")
+    best = best_rates(points).merge(best[["schedule", "part"]].drop_duplicates())
     figure, ((over_time, over_rate, over_horizon),) = panels(1, 3, width=3.2, height=3.2)
     longest = points["steps"].max()
     # Annealing throughout comes last, as the limit δ = 1.
@@ -100,18 +108,20 @@ def fig9(points: pd.DataFrame, best: pd.DataFrame, curves: pd.DataFrame) -> Draw
     at_longest = [select(frame, steps=longest) for frame in (points, best)]
     draw_rate_sweep(over_rate, at_longest[0], at_longest[1], "delta", names.__getitem__, colors)
     over_rate.set_title(f"(b) {_horizon(longest)}")
-    _finish_over_time(over_time, rf"(a) a final anneal of $T^\delta$ steps, {_horizon(longest)}")
+    title = rf"(a) a final anneal of $T^\delta$ steps, {_horizon(longest)}"
+    _finish(over_time, title, "step", loss_name(points))
     over_time.set_xscale("linear")
-    _finish_over_horizon(over_horizon, "(c) each at its best rate", f"final {LOSS}")
+    _finish_over_horizon(over_horizon, "(c) each at its best rate", f"final {loss_name(points)}")
     name_the_data(figure, points)
     return figure, stack(final=points, best=best, over_time=shown)
 
 
 def experiment_fits(best: pd.DataFrame, fits: pd.DataFrame) -> Drawn:
     """The best rate and its loss against T, with the fitted power laws."""
-    figure, axes = panels(2, 2, width=3.6, height=2.7)
+    models = models_in(best)
+    figure, axes = panels(len(models), 2, width=3.6, height=2.9 if len(models) > 1 else 3.3)
     best, fits = (frame[frame["schedule"] != "wsd"] for frame in (best, fits))
-    for row, (model, name) in zip(axes, MODEL_NAMES.items(), strict=True):
+    for row, (model, name) in zip(axes, models.items(), strict=True):
         for panel, quantity in zip(row, ("best_rate", "best_loss"), strict=True):
             for fit in select(fits, model=model, quantity=quantity).itertuples():
                 optima = select(best, model=model, schedule=fit.schedule)
@@ -126,16 +136,13 @@ def experiment_fits(best: pd.DataFrame, fits: pd.DataFrame) -> Drawn:
                 mark_best(panel, steps, optima[quantity], optima["on_edge"], color)
                 law = fit.prefactor * steps**-fit.exponent
                 panel.plot(steps, law, **THEORY | {"color": color})
-            ylabel = "best learning rate" if quantity == "best_rate" else f"best final {LOSS}"
+            loss = f"best final {loss_name(select(best, model=model))}"
+            ylabel = "best learning rate" if quantity == "best_rate" else loss
             _finish_over_horizon(panel, name, ylabel)
             if quantity == "best_rate":  # Room for the legend, above the error bars.
                 panel.set_ylim(top=1.25 * panel.get_ylim()[1])
     name_the_data(figure, best)
     return figure, stack(best=best, fits=fits)
-
-
-def _finish_over_time(axes: Any, title: str) -> None:
-    _finish(axes, title, "step", LOSS)
 
 
 def _finish_over_horizon(axes: Any, title: str, ylabel: str) -> None:

@@ -12,18 +12,33 @@ from optsched.figures.style import COLORS, ordered_colors
 
 MODEL_NAMES = {"resnet": "ResNet", "lm": "transformer"}
 SCHEDULE_COLORS = {**COLORS, "polynomial": COLORS["linear"]}
-LOSS = "held-out loss"
+_LOSS_NAMES = {"held_out": "held-out loss", "training": "training loss"}
 # Poor rates would otherwise squash the minima, which are what the panels are for.
 _HEADROOM = 0.45
+_CURVE = ["model", "scale", "data", "width", "schedule", "shape", "steps", "rate"]
 
 
 def select(frame: pd.DataFrame, **values: Any) -> pd.DataFrame:
+    """The rows whose columns have these values."""
     for column, value in values.items():
         frame = frame[frame[column] == value]
     return frame
 
 
+def models_in(frame: pd.DataFrame) -> dict[str, str]:
+    """The models that a table holds, with their names, in the figures' order."""
+    return {model: name for model, name in MODEL_NAMES.items() if (frame["model"] == model).any()}
+
+
+def loss_name(frame: pd.DataFrame) -> str:
+    """What the `loss` column of one model's table measures."""
+    return _LOSS_NAMES[next(iter(frame.get("measure", [])), "held_out")]
+
+
 def schedule_name(schedule: str, shape: float) -> str:
+    """A schedule's name in a legend."""
+    if schedule == "cosine" and shape:
+        return f"cosine to {shape:.0%}"
     if schedule == "polynomial":
         return "linear decay" if shape == 1 else f"decay of power {shape:g}"
     return {"wsd": rf"$\delta$ = {shape:g}", "cosine": "cosine decay"}.get(schedule, schedule)
@@ -32,7 +47,7 @@ def schedule_name(schedule: str, shape: float) -> str:
 def name_the_data(figure: Any, points: pd.DataFrame) -> None:
     """Title the figure with its data and scale, and explain its marks."""
     setups = points.drop_duplicates("model")
-    sources = "; ".join(f"{MODEL_NAMES[row.model]} on {row.data}" for row in setups.itertuples())
+    sources = "\n".join(f"{MODEL_NAMES[row.model]} on {row.data}" for row in setups.itertuples())
     note = "" if setups["paper_setup"].all() else ", a stand-in for the paper's experiment"
     title = f"{setups['scale'].iloc[0].capitalize()} scale{note}\n{sources}"
     figure.suptitle(title, fontsize=8.5, parse_math=False)
@@ -48,6 +63,7 @@ def _mark(marker: str) -> dict[str, Any]:
 
 
 def mark_best(axes: Any, x: Any, y: Any, on_edge: Any, color: Any) -> None:
+    """Mark best rates: a star, or a diamond on the edge of the grid."""
     for marker, chosen in (("*", ~on_edge), ("D", on_edge)):
         axes.plot(x[chosen], y[chosen], color=color, zorder=3, **_mark(marker))
 
@@ -91,7 +107,7 @@ def draw_rate_sweep(
         axes.plot(lost, heights, color=color, transform=axes.get_xaxis_transform(), **_mark("x"))
         top = select(best, **{by: value})
         mark_best(axes, top["best_rate"], top["best_loss"], top["on_edge"], color)
-    axes.set(xlabel="learning rate", ylabel=f"final {LOSS}")
+    axes.set(xlabel="learning rate", ylabel=f"final {loss_name(points)}")
     if points.empty:
         return
     axes.set(xscale="log", xlim=(points["rate"].min() / 1.2, points["rate"].max() * 1.2))
@@ -105,9 +121,26 @@ def draw_rate_sweep(
 
 def best_curves(curves: pd.DataFrame, best: pd.DataFrame) -> pd.DataFrame:
     """The curve at each row of `best`'s rate, averaged over seeds."""
-    keys = ["model", "scale", "data", "width", "schedule", "shape", "steps", "rate"]
-    chosen = curves.merge(best.rename(columns={"grid_rate": "rate"})[keys])
-    return chosen[chosen["step"] > 0].groupby([*keys, "step"], as_index=False)["loss"].mean()
+    return _mean_curves(curves.merge(best.rename(columns={"grid_rate": "rate"})[_CURVE]))
+
+
+def common_curves(curves: pd.DataFrame, best: pd.DataFrame) -> pd.DataFrame:
+    """One model's curves at one rate, averaged over seeds.
+
+    It is the rate nearest `common_rate`, or else the best annealed rate at the longest horizon.
+    """
+    annealed = best[best["schedule"] != "constant"].sort_values("steps")["grid_rate"]
+    wanted = pd.Series([*curves.get("common_rate", [])[:1], *annealed[::-1]], dtype=float).dropna()
+    rates = curves["rate"].unique()
+    rate = rates[np.abs(np.log(rates / wanted.iloc[0])).argmin()] if len(wanted) else rates.min()
+    return _mean_curves(select(curves, rate=rate))
+
+
+def _mean_curves(curves: pd.DataFrame) -> pd.DataFrame:
+    """A curve ends where any of its seeds diverged."""
+    by_step = curves[curves["step"] > 0].groupby([*_CURVE, "step"])["loss"]
+    whole = by_step.count() == curves["seed"].nunique()
+    return by_step.mean()[whole].reset_index()
 
 
 def stack(**tables: pd.DataFrame) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from optsched.config.experiments import LanguageSweep, ResNetSweep
 from optsched.config.load import Config
 from optsched.training.data.corpus import c4_shard, text_files
 from optsched.training.data.images import LABELS
+from optsched.training.data.stream import stream_label
 from optsched.training.data.tokens import whole_windows
 from optsched.training.trainers.recipe import short_hash
 
@@ -58,17 +59,20 @@ def image_data(config: Config, sweep: ResNetSweep) -> Data:
         for n in ([] if copy else source.train + source.held_out)
     ]
     shaping = {"data": sweep.data, "image_size": sweep.image_size, "held_out": sweep.held_out}
+    streams = sweep.stream_shift is not None
+    examples = sweep.batch if streams else _examples(sweep)
+    label = stream_label(LABELS[sweep.data]) if streams else LABELS[sweep.data]
     arguments = shaping | {
         "train_files": [f"{folder}/{name}" for name in source.train],
         "held_out_files": [f"{folder}/{name}" for name in source.held_out],
-        "examples": _examples(sweep),
+        "examples": examples,
     }
     name = f"{sweep.data}_{short_hash([shaping, source.train, source.held_out])}"
     if sweep.data == "cifar5m":
         megabytes = len(source.train) * source.megabytes * (sweep.image_size / 32) ** 2
     else:
         megabytes = 0.06 * sweep.image_size**2
-    return Data(name, LABELS[sweep.data], _examples(sweep), downloads, megabytes, arguments)
+    return Data(name, label, examples, downloads, megabytes, arguments)
 
 
 def token_data(config: Config, sweep: LanguageSweep) -> Data:

@@ -11,8 +11,8 @@ from optsched.files.lock import exclusive
 from optsched.schedules import read_schedule
 from optsched.training.data.images import prepare_images
 from optsched.training.data.tokens import prepare_tokens
-from optsched.training.runs.loop import train
-from optsched.training.runs.run import Run
+from optsched.training.runs.loop import Member, train, train_together
+from optsched.training.runs.run import Run, into_stacks
 from optsched.training.runs.store import is_finished
 from optsched.training.trainers.recipe import Machine, parse_recipe
 
@@ -20,11 +20,14 @@ from optsched.training.trainers.recipe import Machine, parse_recipe
 def train_runs(root: str, data: str, machine: dict[str, Any], runs: list[dict[str, Any]]) -> None:
     planned = [Run(**{**run, "recipe": parse_recipe(run["recipe"])}) for run in runs]
     _start_processes(Machine(**machine), [Path(root, run.path) for run in planned])
-    for run in planned:
-        folder = Path(root, run.path)
-        relatives = sorted(set(Path(root).glob(run.relatives)) - {folder})
-        options: dict[str, Any] = {"relatives": relatives, "keep": run.keep}
-        train(run.recipe, run.schedule(), data, folder, Machine(**machine), **options)
+    for stack in into_stacks(planned, Machine(**machine).stack):
+        members = [_member(run, Path(root)) for run in stack]
+        train_together(stack[0].recipe, members, data, Machine(**machine))
+
+
+def _member(run: Run, root: Path) -> Member:
+    relatives = sorted(set(root.glob(run.relatives)) - {root / run.path})
+    return Member(run.schedule(), root / run.path, relatives, run.keep)
 
 
 def train_file(

@@ -9,7 +9,8 @@ from typing import Any
 from optsched.errors import InputError
 from optsched.files.results import provenance, read_json, write_json
 from optsched.schedules import Schedule, cosine, linear, read_schedule, warmup_stable_decay
-from optsched.training.runs.loop import train
+from optsched.training.data.stream import data_label
+from optsched.training.runs.loop import Member, train_together
 from optsched.training.trainers.recipe import Machine, Recipe
 
 RIVALS = {"linear": linear, "cosine": cosine}
@@ -25,15 +26,21 @@ class Bench:
     folder: Path
     warmup: int
 
-    def loss(self, name: str, schedule: Schedule, seed: int, evaluations: int = 1) -> float | None:
-        """The final held-out loss, or None if the run diverged."""
-        every = max(schedule.steps // evaluations, 1)
+    def losses(
+        self, schedules: dict[str, Schedule], seed: int, evaluations: int = 1
+    ) -> list[float | None]:
+        """Train runs of one length, by name. Their final held-out losses; None if diverged."""
+        members = [Member(schedule, self.folder / name) for name, schedule in schedules.items()]
+        every = max(members[0].schedule.steps // evaluations, 1)
         recipe = replace(self.recipe, seed=seed, evaluate_every=every)
-        result = train(recipe, schedule, self.data, self.folder / name, self.machine, replace=True)
-        return result["held_out_loss"]
+        results = train_together(recipe, members, self.data, self.machine, replace=True)
+        return [result["held_out_loss"] for result in results]
 
     def record(self, path: str, settings: dict[str, Any], **content: Any) -> None:
-        data = read_json(Path(self.data) / "dataset.json", "dataset")["data"]
+        """Write a stage's outcome, with the name of the data."""
+        data = data_label(
+            read_json(Path(self.data) / "dataset.json", "dataset")["data"], self.recipe
+        )
         write_json(path, provenance("closed_loop", settings, data=data, **content))
 
 
@@ -46,8 +53,7 @@ def train_short(
     for rate in rates:
         late = warmup_stable_decay(steps, rate, steps // 4, warmup=bench.warmup)
         schedules[f"short_wsd_lr{rate:g}"] = late
-    for name, schedule in schedules.items():
-        bench.loss(name, schedule, seed, evaluations)
+    bench.losses(schedules, seed, evaluations)
     logs = [str(bench.folder / name / "held_out.csv") for name in schedules]
     bench.record(out, {"steps": steps, "rates": rates, "seed": seed}, logs=logs)
 
@@ -69,7 +75,7 @@ def train_long(
 
         def trial(peak: float, name: str = name) -> float | None:
             schedule = RIVALS[name](steps, peak, warmup=bench.warmup)
-            return bench.loss(f"tune_{name}_lr{peak:g}", schedule, tuning_seed)
+            return bench.losses({f"tune_{name}_lr{peak:g}": schedule}, tuning_seed)[0]
 
         tried = search_peak(trial, first_peak, tuning_ratio, tuning_runs)
         best = min(tried, key=lambda peak: tried[peak] or math.inf)
@@ -77,10 +83,11 @@ def train_long(
             raise InputError(f"Every {name} run diverged; raise closed_loop.tuning_runs.")
         schedules[name] = family(steps, best, warmup=bench.warmup)
         tuning[name] = {"peak": best, "tried": sorted(tried.items())}
-    losses = {
-        name: [bench.loss(f"{name}_seed{seed}", schedule, seed) for seed in seeds]
-        for name, schedule in schedules.items()
-    }
+    by_seed = [
+        bench.losses({f"{name}_seed{seed}": each for name, each in schedules.items()}, seed)
+        for seed in seeds
+    ]
+    losses = dict(zip(schedules, zip(*by_seed, strict=True), strict=True))
     settings = {"steps": steps, "warmup": bench.warmup, "seeds": seeds}
     bench.record(out, settings, losses=losses, tuning=tuning)
 

@@ -10,9 +10,7 @@ import numpy as np
 
 from optsched.files.results import write_text
 from optsched.schedules.schedule import Floats
-
-# No run recovers from here, and OLMo's perplexity would soon overflow.
-DIVERGED_LOSS = 500.0
+from optsched.training.trainers.stack import DIVERGED_LOSS
 
 
 @dataclass

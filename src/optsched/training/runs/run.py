@@ -1,6 +1,8 @@
 """The runs of a sweep, by name and schedule, and the constant-rate runs that they share."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Literal
 
 from optsched import schedules
@@ -11,9 +13,11 @@ Family = Literal["constant", "polynomial", "cosine", "wsd"]
 
 @dataclass(frozen=True)
 class Run:
-    """`shape` is the power of a polynomial decay, or the δ of a linear anneal over T^δ steps.
+    """One recipe under one schedule.
 
-    `keep` lists the checkpoints that outlast the run; only a rate's longest constant run has any.
+    `shape` is the power of a polynomial decay, the δ of a linear anneal over T^δ steps, or the
+    share of its peak at which a cosine ends. `keep` lists the checkpoints that outlast the run;
+    only a rate's longest constant run has any.
     """
 
     recipe: Recipe
@@ -26,6 +30,7 @@ class Run:
 
     @property
     def path(self) -> str:
+        """Its folder, below the root of its scale."""
         shape = f"{self.shape:g}" if self.shape else ""
         return f"{self.recipe.name}/{self.family}{shape}_{self._rate_name}_T{self.steps}"
 
@@ -46,6 +51,7 @@ class Run:
         return self.steps if self.family == "constant" and not self.keep else 0
 
     def schedule(self) -> schedules.Schedule:
+        """Its rate at every step."""
         steps, rate, warmup = self.steps, self.rate, self.warmup
         match self.family:
             case "constant":
@@ -53,7 +59,13 @@ class Run:
             case "polynomial":
                 return schedules.polynomial(steps, rate, self.shape, warmup=warmup)
             case "cosine":
-                return schedules.cosine(steps, rate, warmup=warmup)
+                return schedules.cosine(steps, rate, warmup=warmup, floor=self.shape)
             case "wsd":
                 decay_steps = steps - self.branch_step
                 return schedules.warmup_stable_decay(steps, rate, decay_steps, warmup=warmup)
+
+
+def into_stacks(runs: Sequence[Run], size: int) -> list[list[Run]]:
+    """Neighbouring runs that differ only in their rate, in groups of at most `size`."""
+    alike = [list(group) for _, group in groupby(runs, lambda run: replace(run, rate=0, keep=()))]
+    return [group[i : i + size] for group in alike for i in range(0, len(group), size)]

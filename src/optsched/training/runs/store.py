@@ -12,23 +12,25 @@ from optsched.errors import InputError
 from optsched.files.results import read_json, write_json
 from optsched.schedules import Schedule
 from optsched.training.runs.checkpoint import (
-    State,
-    checkpoint_settings,
+    checkpoint_header,
     checkpoints,
     save_checkpoint,
     schedule_digest,
 )
 from optsched.training.runs.history import History
 from optsched.training.trainers.recipe import Recipe
+from optsched.training.trainers.stack import State
 
 RESULT = "result.json"
 
 
 def is_finished(folder: Path) -> bool:
+    """Whether a run has ended, by reaching its horizon or by diverging."""
     return (folder / RESULT).is_file()
 
 
 def read_result(folder: Path) -> dict[str, Any]:
+    """A finished run's result.json."""
     return read_json(folder / RESULT, "run")
 
 
@@ -57,14 +59,15 @@ class RunStore:
     def check_own_files(self, replace: bool) -> None:
         """Never carry on from other settings: refuse, or with `replace` say so and start anew."""
         found = {
-            path: (t, checkpoint_settings(path)) for t, path in checkpoints(self.folder).items()
+            path: (t, checkpoint_header(path)["parameters"])
+            for t, path in checkpoints(self.folder).items()
         }
         if is_finished(self.folder):
             parameters = read_result(self.folder)["parameters"]
             found[self.folder / RESULT] = (self.schedule.steps, parameters)
         for path, (steps, settings) in found.items():
             wanted = self.settings(steps)
-            if differing := ", ".join(key for key in wanted if wanted[key] != settings.get(key)):
+            if differing := ", ".join(_differing(wanted, settings)):
                 if not replace:
                     raise InputError(
                         f"{path} was trained with other settings ({differing}); restore them, "
@@ -88,8 +91,12 @@ class RunStore:
                 return shared
         return None
 
-    def latest_checkpoint(self) -> Path | None:
-        """The furthest checkpoint, ours or a relative's, that lies on this schedule."""
+    def latest_checkpoint(self, waiting: Sequence[Path]) -> tuple[int, Path | None]:
+        """The furthest checkpoint, ours or a relative's, that lies on this schedule, and its step.
+
+        `waiting` are the unfinished runs that train beside this one. A step that a kill let only
+        some of them save is passed over, since a stack of another size may round differently.
+        """
         candidates = [
             (steps, path)
             for folder in (self.folder, *self.relatives)
@@ -97,19 +104,31 @@ class RunStore:
             if steps <= self.schedule.steps
         ]
         for steps, path in sorted(candidates, key=lambda candidate: -candidate[0]):
-            if checkpoint_settings(path) == self.settings(steps):
-                return path
-        return None
+            header = checkpoint_header(path)
+            mates = [folder for folder in waiting if folder.name in header.get("stack", [])]
+            saved_by_all = all((folder / path.name).exists() for folder in mates)
+            if header["parameters"] == self.settings(steps) and saved_by_all:
+                return steps, path
+        return 0, None
 
-    def save(self, history: History, state: State) -> None:
-        save_checkpoint(self.folder, self.settings(history.steps), history, state)
-        self._clear(self.folder, history.steps)
+    def save(self, step: int, history: History, state: State, stack: Sequence[str]) -> None:
+        """Write the checkpoint of `step`, as do the runs whose folders `stack` names."""
+        save_checkpoint(self.folder / f"step{step}.npz", self.settings(step), history, state, stack)
 
-    def finish(self, result: dict[str, Any]) -> None:
+    def clear_before(self, step: int) -> None:
+        """Delete the checkpoints before `step` that are not to be kept."""
+        self._clear(self.folder, step)
+
+    def finish(self, result: dict[str, Any], reached: int) -> None:
+        """Mark the run finished after `reached` updates, which is early if it diverged."""
         write_json(self.folder / RESULT, result)
         self.clear_checkpoints()
+        for steps, path in checkpoints(self.folder).items():
+            if steps > reached:  # It only held a diverged member's place in its stack.
+                path.unlink()
 
     def clear_checkpoints(self) -> None:
+        """Delete the checkpoints that a finished run does not keep."""
         self._clear(self.folder, self.schedule.steps + 1)
         if self.keep:
             # A longer constant run supersedes the tips of the shorter ones.
@@ -120,3 +139,7 @@ class RunStore:
         for steps, path in checkpoints(folder).items():
             if steps < before and steps not in self.keep:
                 path.unlink(missing_ok=True)
+
+
+def _differing(wanted: dict[str, Any], found: dict[str, Any]) -> list[str]:
+    return [key for key in wanted | found if wanted.get(key) != found.get(key)]

@@ -8,7 +8,7 @@ from itertools import product
 from optsched.config.experiments import LanguageSweep, ResNetSweep
 from optsched.config.load import Config
 from optsched.training.data.sources import Data, image_data, token_data
-from optsched.training.runs.run import Family, Run
+from optsched.training.runs.run import Family, Run, into_stacks
 from optsched.training.trainers.recipe import (
     LanguageRecipe,
     Machine,
@@ -48,16 +48,20 @@ class Experiment:
     def machine(self) -> Machine:
         sweep = self.sweep
         microbatch = sweep.microbatch if isinstance(sweep, LanguageSweep) else sweep.batch
-        return Machine(sweep.gpus, self.config.use_cpu, microbatch, sweep.checkpoint_every)
+        return Machine(
+            sweep.gpus, self.config.use_cpu, microbatch, sweep.checkpoint_every, sweep.stack
+        )
 
     def recipe(self, seed: int, width: int | None = None) -> Recipe:
         s = self.sweep
         common = (self.data.name, width or s.width, s.depth, s.batch, seed, s.shuffle_window)
         if isinstance(s, ResNetSweep):
-            return ResNetRecipe(*common, s.evaluate_every)
+            return ResNetRecipe(*common, s.evaluate_every, s.stem_stride, s.stream_shift)
         shape = (s.head_width, s.context, s.vocabulary)
         adam = (s.betas[0], s.betas[1], s.epsilon, s.weight_decay)
-        return LanguageRecipe(*common, s.evaluate_every, *shape, *adam, s.clip, s.precision)
+        return LanguageRecipe(
+            *common, s.evaluate_every, *shape, *adam, s.clip, s.precision, s.weight_tying
+        )
 
     @cached_property
     def points(self) -> dict[Run, Run]:
@@ -86,10 +90,12 @@ class Experiment:
 
     def _schedules(self, width: int) -> list[tuple[Family, int, float]]:
         sweep = self.sweep
-        shapes: list[tuple[Family, float]] = [("constant", 0.0), ("cosine", 0.0)]
+        shapes: list[tuple[Family, float]] = [("constant", 0.0)]
         if isinstance(sweep, ResNetSweep):
-            shapes[1:] = [("polynomial", sweep.decay_power)]
+            shapes += [("polynomial", sweep.decay_power)]
             shapes += [("wsd", exponent) for exponent in sweep.anneal_exponents]
+        else:
+            shapes += [("cosine", sweep.cosine_floor)]
         horizons = sweep.horizons if width == sweep.width else []
         schedules = {(family, steps, shape) for family, shape in shapes for steps in horizons}
         if width in sweep.widths:
@@ -120,14 +126,20 @@ class Experiment:
 
     @cached_property
     def jobs(self) -> dict[str, list[Run]]:
+        """The runs of each job, by a name that changes when they do."""
         if self.sweep.job_per == "run":
-            return {run.path.replace("/", "."): [run] for run in self.runs}
+            return {_stack_name(stack): stack for stack in into_stacks(self.runs, self.sweep.stack)}
         grouped = defaultdict(list)
         for run in self.runs:
             grouped[f"{self.model}_{self._part_of(run)}_seed{run.recipe.seed}"].append(run)
         return {f"{k}_{short_hash([run.path for run in v])}": v for k, v in grouped.items()}
 
+    def stacks(self, job: str) -> list[list[Run]]:
+        """A job's runs, in the groups that train as one network."""
+        return into_stacks(self.jobs[job], self.sweep.stack)
+
     def jobs_of_part(self, name: str) -> list[str]:
+        """The jobs that one of `PARTS` needs."""
         return sorted({self._job_of[self.points[point]] for point in self.part(name)})
 
     def parent_jobs(self, job: str) -> list[str]:
@@ -142,6 +154,11 @@ class Experiment:
     @cached_property
     def _trunks(self) -> dict[str, Run]:
         return {run.relatives: run for run in self.runs if run.keep}
+
+
+def _stack_name(stack: list[Run]) -> str:
+    others = f"_stack{short_hash([run.path for run in stack])}" if len(stack) > 1 else ""
+    return stack[0].path.replace("/", ".") + others
 
 
 def _position(run: Run) -> tuple:

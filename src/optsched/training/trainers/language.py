@@ -17,8 +17,8 @@ import torch
 import torch.distributed as dist
 from olmo import config
 from olmo.model import OLMo
-from olmo.optim import build_optimizer
-from olmo.train import Trainer
+from olmo.optim import build_optimizer, get_param_groups
+from olmo.train import Trainer, cross_entropy_loss
 from torch.nn.parallel import DistributedDataParallel
 
 from optsched.errors import InputError
@@ -26,11 +26,12 @@ from optsched.integrations.olmo import OlmoScheduler
 from optsched.schedules.schedule import Counts, Schedule
 from optsched.training.data.order import ExampleOrder, check_one_pass, examples_needed
 from optsched.training.data.tokens import TokenSet
-from optsched.training.runs.checkpoint import State
-from optsched.training.runs.history import DIVERGED_LOSS
 from optsched.training.trainers.device import choose_device, device_name, join_processes
 from optsched.training.trainers.recipe import LanguageRecipe, Machine
+from optsched.training.trainers.stack import DIVERGED_LOSS, State
 
+# Others import OLMo from here, so that the settings above come first.
+__all__ = ["OLMo", "OlmoTrainer", "get_param_groups", "open_tokens", "train_config"]
 _NEVER = 10**12
 
 
@@ -49,6 +50,7 @@ def train_config(recipe: LanguageRecipe, steps: int, microbatch: int, cuda: bool
             max_sequence_length=recipe.context,
             vocab_size=recipe.vocabulary,
             embedding_size=recipe.embeddings,
+            weight_tying=recipe.weight_tying,
             init_device="cpu",
             precision=precision,
         ),
@@ -71,6 +73,20 @@ def train_config(recipe: LanguageRecipe, steps: int, microbatch: int, cuda: bool
         canceled_check_interval=_NEVER,
         gen1_gc_interval=None,
     )
+
+
+def open_tokens(
+    recipe: LanguageRecipe, schedule: Schedule, data: Path
+) -> tuple[TokenSet, ExampleOrder]:
+    """The prepared tokens and a run's way through them, if there are enough for one pass."""
+    tokens, needed = TokenSet(data, recipe), examples_needed(recipe, schedule) * recipe.context
+    check_one_pass(needed, tokens.count * recipe.context, "tokens", tokens.label)
+    return tokens, ExampleOrder(recipe, schedule, tokens.count)
+
+
+def _loss_in_fp32(logits: torch.Tensor, labels: torch.Tensor, **options: Any) -> Any:
+    """Under CUDA's autocast the logits are bf16, and their log-softmax would be too."""
+    return cross_entropy_loss(logits.float(), labels, **options)
 
 
 class _DivergedError(Exception):
@@ -100,16 +116,13 @@ class _RecordingTrainer(Trainer):
         return total / dist.get_world_size(), auxiliary
 
 
-class LanguageLearner:
-    """AdamW at the schedule's rate and batch. A schedule's `beta` sets β₁ to 1 − beta."""
+class OlmoTrainer:
+    """A `Stack` of one, under AdamW. A schedule's `beta` sets β₁ to 1 − beta."""
 
     def __init__(
         self, recipe: LanguageRecipe, schedule: Schedule, data: Path, machine: Machine
     ) -> None:
-        self.tokens = TokenSet(data, recipe)
-        needed = examples_needed(recipe, schedule) * recipe.context
-        check_one_pass(needed, self.tokens.count * recipe.context, "tokens", self.tokens.label)
-        self.order = ExampleOrder(recipe, schedule, self.tokens.count)
+        self.tokens, self.order = open_tokens(recipe, schedule, data)
         self.device = choose_device(machine)
         self.device_name = device_name(self.device)
         join_processes(self.device)
@@ -139,9 +152,11 @@ class LanguageLearner:
             train_loader=None,
             device=self.device,
             evaluators=[],
+            loss_fn=_loss_in_fp32,
         )
 
-    def advance(self, start: int, stop: int) -> list[float]:
+    def advance(self, start: int, stop: int) -> list[list[float]]:
+        """See `Stack`."""
         trainer = self.trainer
         trainer.losses, trainer.global_step = [], start
         try:
@@ -154,7 +169,7 @@ class LanguageLearner:
                 trainer.fit()
         except _DivergedError:
             pass
-        return trainer.losses
+        return [trainer.losses]
 
     def _batches(self, steps: list[int]) -> Iterator[dict[str, torch.Tensor]]:
         for step in steps:
@@ -169,7 +184,8 @@ class LanguageLearner:
         return {"input_ids": torch.from_numpy(self.tokens.take(split, indices)).to(self.device)}
 
     @torch.no_grad()
-    def evaluate(self) -> float:
+    def evaluate(self) -> list[float]:
+        """See `Stack`."""
         total = torch.zeros((), dtype=torch.float64, device=self.device)
         share = np.arange(self.rank, self.tokens.held_out, self.processes)
         size = self.trainer.cfg.device_train_microbatch_size
@@ -179,15 +195,17 @@ class LanguageLearner:
             )
             total += losses.double().sum()
         dist.all_reduce(total)
-        return total.item() / self.tokens.held_out
+        return [total.item() / self.tokens.held_out]
 
-    def state(self) -> State:
+    def state(self, member: int) -> State:
+        """See `Stack`."""
         tensors = {f"model/{name}": value for name, value in self.model.state_dict().items()}
         for index, moments in self.optimizer.state_dict()["state"].items():
             tensors |= {f"adam/{index}/{name}": value for name, value in moments.items()}
         return {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
 
-    def load(self, state: State) -> None:
+    def load(self, member: int, state: State) -> None:
+        """See `Stack`."""
         weights: dict[str, torch.Tensor] = {}
         moments: dict[int, dict[str, torch.Tensor]] = {}
         for key, array in state.items():

@@ -2,11 +2,12 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Literal
 
 
 def short_hash(value: Any) -> str:
+    """Eight characters that identify a JSON value."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:8]
 
 
@@ -26,7 +27,12 @@ class _Recipe:
     evaluate_every: int
 
     def describe(self) -> dict[str, Any]:
-        return {"model": self.model, "revision": self.revision, **asdict(self)}
+        """The recipe as JSON. Fields at their defaults are left out.
+
+        So a field that is added with a default changes the name of no run that exists.
+        """
+        values = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
+        return {"model": self.model, "revision": self.revision, **values}
 
     @property
     def name(self) -> str:
@@ -36,8 +42,13 @@ class _Recipe:
 
 @dataclass(frozen=True)
 class ResNetRecipe(_Recipe):
+    """The fields are those of `ResNetSweep`, with one width and one seed."""
+
     model = "resnet"
     revision = 1
+
+    stem_stride: int = 1
+    stream_shift: int | None = None
 
     @property
     def parameters(self) -> int:
@@ -47,6 +58,8 @@ class ResNetRecipe(_Recipe):
 
 @dataclass(frozen=True)
 class LanguageRecipe(_Recipe):
+    """The fields are those of `LanguageSweep`, with one width and one seed."""
+
     model = "lm"
     revision = 1
 
@@ -59,6 +72,7 @@ class LanguageRecipe(_Recipe):
     weight_decay: float
     clip: float | None
     precision: Literal["bf16", "fp32"]
+    weight_tying: bool = True
 
     @property
     def embeddings(self) -> int:
@@ -67,8 +81,10 @@ class LanguageRecipe(_Recipe):
 
     @property
     def parameters(self) -> int:
+        """All of them, embeddings included. An untied readout has a bias too."""
         blocks = self.depth * (12 * self.width + 13) + 2
-        return (blocks + self.embeddings + self.context) * self.width
+        readout = 0 if self.weight_tying else self.embeddings * (self.width + 1)
+        return (blocks + self.embeddings + self.context) * self.width + readout
 
 
 Recipe = ResNetRecipe | LanguageRecipe
@@ -76,8 +92,8 @@ Recipe = ResNetRecipe | LanguageRecipe
 
 def parse_recipe(description: dict[str, Any]) -> Recipe:
     """The inverse of `describe`."""
-    fields = {k: v for k, v in description.items() if k not in ("model", "revision")}
-    return ResNetRecipe(**fields) if description["model"] == "resnet" else LanguageRecipe(**fields)
+    given = {k: v for k, v in description.items() if k not in ("model", "revision")}
+    return ResNetRecipe(**given) if description["model"] == "resnet" else LanguageRecipe(**given)
 
 
 @dataclass(frozen=True)
@@ -88,7 +104,9 @@ class Machine:
     use_cpu: bool = False
     microbatch: int = 16
     checkpoint_every: int = 1000
+    stack: int = 1
 
     @property
     def processes(self) -> int:
+        """One for each GPU."""
         return max(self.gpus, 1)

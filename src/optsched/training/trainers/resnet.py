@@ -1,83 +1,101 @@
 """The paper's ResNet, parameterised so that features move equally at every width, and its SGD."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, conv2d, cross_entropy, layer_norm, relu
+from torch.nn.functional import avg_pool2d, conv2d, cross_entropy, group_norm, layer_norm, relu
 
-from optsched.schedules.schedule import Counts, Schedule
-from optsched.training.data.images import CLASSES, ImageSet
+from optsched.schedules.schedule import Schedule
+from optsched.training.data.images import CLASSES, ImageSet, Pixels
 from optsched.training.data.order import ExampleOrder, check_one_pass, examples_needed
-from optsched.training.runs.checkpoint import State
-from optsched.training.runs.history import DIVERGED_LOSS
+from optsched.training.data.stream import take_stream
 from optsched.training.trainers.device import choose_device, device_name
 from optsched.training.trainers.recipe import Machine, ResNetRecipe
+from optsched.training.trainers.stack import DIVERGED_LOSS, State, rates_by_step
 
 _POOLED_SIDE = 4
 # Images reach the device, and losses leave it, in blocks of about this many images.
 _BLOCK = 2048
-_EVALUATION_BATCH = 250
+_EVALUATION_BATCH = 50
 
 
 class ResNet(nn.Module):
-    """At width n: weights start as N(0, 1), and the logits are 8/(16n) times the readout."""
+    """At width n: weights start as N(0, 1), and the logits are 8/(16n) times the readout.
 
-    def __init__(self, width: int, depth: int, channels: int, seed: int) -> None:
+    Several `members` start from the same weights, and lie side by side along the channels, where
+    grouped convolutions keep them apart. A weight's first axis holds one member after another.
+    """
+
+    def __init__(
+        self, width: int, depth: int, channels: int, seed: int, stride: int = 1, members: int = 1
+    ) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(seed)
 
         def weights(*shape: int) -> nn.Parameter:
-            return nn.Parameter(torch.randn(shape, generator=generator))
+            return nn.Parameter(torch.cat([torch.randn(shape, generator=generator)] * members))
 
-        self.pooled = _POOLED_SIDE**2 * width
+        self.stride, self.members, self.pooled = stride, members, _POOLED_SIDE**2 * width
         self.stem = weights(width, channels, 3, 3)
         self.inner = nn.ParameterList(weights(width, width, 3, 3) for _ in range(depth))
         self.outer = nn.ParameterList(weights(width, width, 3, 3) for _ in range(depth))
         self.readout = weights(self.pooled, CLASSES)
 
     def features(self, images: Tensor) -> Tensor:
-        x = _norm(_convolve(images, self.stem))
+        """The last block's output."""
+        x = self._norm(_convolve(images, self.stem, self.stride))
         for inner, outer in zip(self.inner, self.outer, strict=True):
-            x = x + _convolve(relu(_convolve(_norm(x), inner)), outer)
+            x = x + _convolve(relu(_convolve(self._norm(x), inner)), outer)
         return x
 
     def forward(self, images: Tensor) -> Tensor:
-        pooled = avg_pool2d(self.features(images), images.shape[-1] // _POOLED_SIDE)
-        return relu(pooled).flatten(1) @ self.readout * (8 / self.pooled)
+        """Logits, of shape (members, images, classes)."""
+        features = self.features(images)
+        pooled = relu(avg_pool2d(features, features.shape[-1] // _POOLED_SIDE))
+        by_member = pooled.reshape(len(images), self.members, -1).transpose(0, 1)
+        return by_member @ self.readout.view(self.members, -1, CLASSES) * (8 / self.pooled)
+
+    def _norm(self, x: Tensor) -> Tensor:
+        """Over a member's channels, height and width. Convolutions are faster channels last."""
+        if self.members > 1:
+            return group_norm(x.contiguous(memory_format=torch.channels_last), self.members)
+        x = x.permute(0, 2, 3, 1)
+        return layer_norm(x, x.shape[1:]).permute(0, 3, 1, 2)
 
 
-def _convolve(x: Tensor, weight: Tensor) -> Tensor:
-    return conv2d(x, weight / math.sqrt(weight.shape[1] * 9), padding=1)
+def _convolve(x: Tensor, weight: Tensor, stride: int = 1) -> Tensor:
+    inputs = weight.shape[1]
+    scaled = weight / math.sqrt(inputs * 9)
+    return conv2d(x, scaled, stride=stride, padding=1, groups=x.shape[1] // inputs)
 
 
-def _norm(x: Tensor) -> Tensor:
-    """Over channel, height and width. Convolutions are faster with channels last in memory."""
-    x = x.permute(0, 2, 3, 1)
-    return layer_norm(x, x.shape[1:]).permute(0, 3, 1, 2)
-
-
-class ResNetLearner:
-    """SGD at 16n times the schedule's rate, with the schedule's batch and momentum if it has any.
+class ResNetStack:
+    """A `Stack` under SGD at 16n times each schedule's rate, with their batch and momentum.
 
     It stays in fp32: at a batch of 32 a GPU waits for kernel launches, so bf16 gains nothing.
     """
 
     def __init__(
-        self, recipe: ResNetRecipe, schedule: Schedule, data: Path, machine: Machine
+        self, recipe: ResNetRecipe, schedules: Sequence[Schedule], data: Path, machine: Machine
     ) -> None:
-        self.images = ImageSet(data)
-        needed = examples_needed(recipe, schedule)
-        check_one_pass(needed, self.images.count, "images", self.images.label)
+        self.recipe, self.images, schedule = recipe, ImageSet(data), schedules[0]
+        if recipe.stream_shift is None:
+            needed = examples_needed(recipe, schedule)
+            check_one_pass(needed, self.images.count, "images", self.images.label)
         self.order = ExampleOrder(recipe, schedule, self.images.count)
         self.device = choose_device(machine)
         self.device_name = device_name(self.device)
-        self.model = ResNet(recipe.width, recipe.depth, len(self.images.mean), recipe.seed)
+        self.members, channels = len(schedules), len(self.images.mean)
+        self.model = ResNet(
+            recipe.width, recipe.depth, channels, recipe.seed, recipe.stem_stride, self.members
+        )
         self.weights = list(self.model.to(self.device).parameters())
-        self.optimizer = torch.optim.SGD(self.weights, lr=0.0, foreach=True)
-        self.rates = (np.repeat(schedule.lr, schedule.lengths) * self.model.pooled).tolist()
+        rates = rates_by_step(schedules)[..., None] * self.model.pooled
+        self.rates = torch.tensor(rates, dtype=torch.float32, device=self.device)
         self.betas: list[float] = []
         self.velocity: list[Tensor] = []
         if schedule.beta is not None:
@@ -88,58 +106,71 @@ class ResNetLearner:
             for values in (self.images.mean, self.images.deviation)
         )
 
-    def advance(self, start: int, stop: int) -> list[float]:
-        losses: list[float] = []
-        while start < stop and all(loss < DIVERGED_LOSS for loss in losses[-_BLOCK:]):
+    def advance(self, start: int, stop: int) -> list[list[float]]:
+        """See `Stack`."""
+        blocks, alive = [], np.ones(self.members, bool)
+        while start < stop and alive.any():
             end = int(np.searchsorted(self.order.offsets, self.order.offsets[start] + _BLOCK))
             end = min(end, stop)
-            images, labels = self.fetch("train", self.order.indices(start, end))
+            images, labels = self.training_images(start, end)
             sizes = self.order.batches[start:end].tolist()
             batches = zip(range(start, end), images.split(sizes), labels.split(sizes), strict=True)
-            losses += torch.stack([self._step(*batch) for batch in batches]).tolist()
+            blocks.append(np.array(torch.stack([self._step(*batch) for batch in batches]).tolist()))
+            alive &= (blocks[-1] < DIVERGED_LOSS).all(axis=0)
             start = end
-        return losses
+        return np.concatenate(blocks).T.tolist()
 
-    def gradients(self, images: Tensor, labels: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-        loss = cross_entropy(self.model(images), labels)
-        return loss.detach(), torch.autograd.grad(loss, self.weights)
+    def gradients(self, images: Tensor, labels: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
+        """Each member's loss on a batch, and the weights' gradients."""
+        losses = self._losses(images, labels).mean(dim=1)
+        return losses.detach(), torch.autograd.grad(losses.sum(), self.weights)
+
+    def _losses(self, images: Tensor, labels: Tensor) -> Tensor:
+        logits, targets = self.model(images).flatten(0, 1), labels.repeat(self.members)
+        return cross_entropy(logits, targets, reduction="none").view(self.members, -1)
 
     def _step(self, step: int, images: Tensor, labels: Tensor) -> Tensor:
-        loss, direction = self.gradients(images, labels)
+        losses, direction = self.gradients(images, labels)
         if self.betas:
             # torch's own momentum would skip the dampening on its first step.
             torch._foreach_lerp_(self.velocity, direction, self.betas[step])
-            direction = tuple(self.velocity)
-        for weight, gradient in zip(self.weights, direction, strict=True):
-            weight.grad = gradient
-        self.optimizer.param_groups[0]["lr"] = self.rates[step]
-        self.optimizer.step()
-        return loss
+            direction = self.velocity
+        rates, by_member = self.rates[step], (self.members, -1)
+        for weight, change in zip(self.weights, direction, strict=True):
+            weight.data.view(by_member).addcmul_(rates, change.reshape(by_member), value=-1)
+        return losses
 
-    def fetch(self, split: str, indices: Counts) -> tuple[Tensor, Tensor]:
-        pixels, labels = (
-            torch.from_numpy(array).to(self.device) for array in self.images.take(split, indices)
-        )
-        return pixels.float().sub_(self._mean).div_(self._deviation), labels.long()
+    def training_images(self, start: int, stop: int) -> tuple[Tensor, Tensor]:
+        """The images and labels of the updates start .. stop − 1, on the device."""
+        if (shift := self.recipe.stream_shift) is None:
+            return self._to_device(*self.images.take("train", self.order.indices(start, stop)))
+        first, last = self.order.offsets[[start, stop]].tolist()
+        return self._to_device(*take_stream(self.images, self.recipe.seed, shift, first, last))
+
+    def held_out_images(self) -> tuple[Tensor, Tensor]:
+        """The held-out images, which are never augmented, and their labels, on the device."""
+        return self._to_device(*self.images.take("held_out", np.arange(self.images.held_out)))
+
+    def _to_device(self, pixels: Pixels, labels: Pixels) -> tuple[Tensor, Tensor]:
+        images, targets = (torch.from_numpy(array).to(self.device) for array in (pixels, labels))
+        return images.float().sub_(self._mean).div_(self._deviation), targets.long()
 
     @torch.no_grad()
-    def evaluate(self) -> float:
-        total, count = (
-            torch.zeros((), dtype=torch.float64, device=self.device),
-            self.images.held_out,
-        )
-        for first in range(0, count, _EVALUATION_BATCH):
-            indices = np.arange(first, min(first + _EVALUATION_BATCH, count))
-            images, labels = self.fetch("held_out", indices)
-            total += cross_entropy(self.model(images), labels, reduction="sum")
-        return total.item() / count
+    def evaluate(self) -> list[float]:
+        """See `Stack`."""
+        batches = zip(*(t.split(_EVALUATION_BATCH) for t in self.held_out_images()), strict=True)
+        return torch.cat([self._losses(*batch) for batch in batches], 1).double().mean(1).tolist()
 
-    def _tensors(self) -> dict[str, Tensor]:
-        return self.model.state_dict() | {f"velocity.{i}": v for i, v in enumerate(self.velocity)}
+    def _tensors(self, member: int) -> dict[str, Tensor]:
+        stacked = self.model.state_dict()
+        stacked |= {f"velocity.{index}": value for index, value in enumerate(self.velocity)}
+        return {name: tensor.chunk(self.members)[member] for name, tensor in stacked.items()}
 
-    def state(self) -> State:
-        return {name: tensor.cpu().numpy() for name, tensor in self._tensors().items()}
+    def state(self, member: int) -> State:
+        """See `Stack`."""
+        return {name: tensor.cpu().numpy() for name, tensor in self._tensors(member).items()}
 
-    def load(self, state: State) -> None:
-        for name, tensor in self._tensors().items():
+    def load(self, member: int, state: State) -> None:
+        """See `Stack`."""
+        for name, tensor in self._tensors(member).items():
             tensor.copy_(torch.from_numpy(state[name]))
