@@ -19,7 +19,7 @@ _DELIMITERS = ",;\t| "
 _HEADER_WITHIN_LINES = 100
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ",."}
 _SPACE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ \u00a0\u202f'’]\d{3})+([.,]\d*)?")
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "no log"}
 _CHUNK = 2**20
 # Such as #DIV/0!, #N/A, #¡VALOR! and ####. In a row's first cell they look like a comment.
 _SPREADSHEET_ERROR = re.compile(r"#(#+|\W?[^\W\da-z][^\sa-z]*)")
@@ -81,7 +81,7 @@ class Table:
         column = self._column(name)
         if isinstance(column, np.ndarray):
             return np.ones(len(column), dtype=bool)
-        missing = {cell for cell in set(column) if len(cell) < 5 and cell.lower() in _MISSING}
+        missing = {cell for cell in set(column) if len(cell) < 7 and cell.lower() in _MISSING}
         return ~np.fromiter(map(missing.__contains__, column), bool, len(column))
 
     def _plain(self, column: list[str]) -> NDArray[np.float64]:

@@ -47,6 +47,11 @@ def _filled(values: Floats, otherwise: Floats) -> Floats:
     return np.where(np.isnan(values), otherwise, values)
 
 
+def _is_plain(counter: str) -> bool:
+    is_training = "/" not in counter or bool(names.TRAINING.intersection(names.words(counter)))
+    return is_training and not names.is_held_out(counter)
+
+
 def _usual(values: Floats) -> float | None:
     seen, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     return float(seen[np.argmax(counts)]) if len(seen) else None
@@ -59,7 +64,7 @@ class _Search:
         kinds = {name: names.counter(name) for name in (*source.columns, *source.faults)}
         found = {name: kind for name, kind in kinds.items() if kind is not None}
         # "run - _step" beside "step" is a plotted series, and "train/step" outranks "eval/step".
-        order = sorted(found, key=lambda n: (found[n], " - " in n, names.is_held_out(n)))
+        order = sorted(found, key=lambda n: (found[n], " - " in n, not _is_plain(n)))
         self.counters = {name: found[name] for name in order}
         counted = [source.columns[name] for name in order if name in source.columns]
         parts = [*measures.values(), *(counted if source.format == TABLE else [])]
@@ -127,7 +132,9 @@ class _Search:
         if kind >= Counter.TOKEN:
             return bool(np.mean(change > 0) > 0.8)
         if carried:
-            return bool(np.mean(change > 0) > 0.7) or (kind == Counter.EPOCH and change.any())
+            is_in_epochs = kind <= Counter.BATCH and len(self.epoch) > 1 and change.any()
+            share = 0.4 if is_in_epochs else 0.7
+            return bool(np.mean(change > 0) > share) or (kind == Counter.EPOCH and change.any())
         if kind == Counter.BATCH and name not in self.source.totals:
             return bool(np.mean(change > 0) > 0.5)  # Or else it is the size of the batch.
         new_epoch = np.diff(self.epoch.latest(self.lead.rows[known])) > 0
@@ -136,8 +143,7 @@ class _Search:
 
     def _check_rivals(self, best: str, others: list[str]) -> None:
         def standing(name: str) -> tuple[Counter, bool, bool]:
-            plain = "/" not in name or bool(names.TRAINING.intersection(names.words(name)))
-            return self.counters[name], " - " in name, plain and not names.is_held_out(name)
+            return self.counters[name], " - " in name, _is_plain(name)
 
         values = self.source.column(best).at(self.lead.rows)
         rivals = [
@@ -196,6 +202,9 @@ class _Search:
         """A value with no step, or with a count of its own, belongs to the progress before it."""
         progress = self._progress(steps)
         known = Column(self.rows, steps).where(np.isfinite(steps))
+        # What comes before any step is at step 0, unless the run was resumed.
+        is_resumed = len(progress) > 1 and progress.values[0] > 2 * np.ptp(progress.values[:2])
+        start = progress.values[0] if is_resumed else 0
         for measure, column in reversed(self.measures.items()):
             places = self._places(column)
             own, before = steps[places], progress.latest(column.rows)
@@ -206,14 +215,18 @@ class _Search:
                 raise self.source.error(row, f"{names.printed(measure)} has no step")
             distinct = len(np.unique(before[before > 0]))
             is_interleaved = distinct >= max(3, min(len(own), len(progress)) / 2)
-            if is_interleaved and not lacking.all() and np.nanmax(own) < np.nanmax(before) / 3:
+            is_stuck = distinct > 1 and np.ptp(own) == 0
+            is_behind = (
+                is_interleaved and not lacking.all() and np.nanmax(own) < np.nanmax(before) / 3
+            )
+            if is_stuck or is_behind:
                 steps[places] = np.nan_to_num(before)
                 self.notes.append(
                     f"In {self.source.path}, {measure!r} does not count {name!r} as the rest "
                     "does, so each value is put at the last step logged before it."
                 )
                 continue
-            steps[places[lacking]] = np.nan_to_num(known.latest(column.rows[lacking]))
+            steps[places[lacking]] = np.nan_to_num(known.latest(column.rows[lacking]), nan=start)
         return steps
 
     def _continued(self, steps: Floats, name: str) -> Floats:
@@ -269,7 +282,9 @@ class _Search:
         is_last = np.isfinite(before) & (epoch_of.following(self.rows) != before)
         whole = np.where(is_last, (before - first + 1) * length, counted.latest(self.rows))
         whole[self._places(progress)] = counted.values
-        is_examples = printed is not None and gap >= 320 and gap % 32 == 0
+        # PyTorch's examples print [640/60000], and old releases of Keras 60000/60000.
+        is_batches = printed is None or gap < 320 or gap % 32 or gap == printed
+        is_examples = self.source.counts_examples or not is_batches
         axis = self._result(np.nan_to_num(whole).round(), EXAMPLES if is_examples else UPDATES)
         axis.is_scaled = is_given
         return axis
@@ -284,10 +299,7 @@ class _Search:
         own = epochs[self._places(self.lead)]
         is_new = np.diff(self.lead.values, prepend=np.nan) != 0
         if (own % 1 == 0).all() and np.mean(np.diff(own[is_new], prepend=-1) == 0) < 0.4:
-            axis = self._result(np.ceil(epochs), EPOCHS)
-            if "epoch length" in self.source.totals:
-                axis.total = self.source.totals["epoch length"].values[0]
-            return axis
+            return self._result(np.ceil(epochs), EPOCHS, self.source.epoch_length)
         gaps = np.diff(own)
         if len(gaps) > 1 and np.abs(gaps - 1).max() < 0.15:
             return self._result(epochs.round(), EPOCHS)

@@ -60,6 +60,9 @@ def _with_splits(source: Source) -> Source:
             split = names.HELD_OUT.intersection(names.words(text.lower()))
             for name in list(source.columns) if split else []:
                 column = source.columns[name]
+                if names.is_rate(name) and len(_within(column, rows)) < len(column):
+                    # OpenMMLab repeats the rate there, beside a count of evaluated batches.
+                    source.columns[name] = column.where(~np.isin(column.rows, rows))
                 if names.loss_rank(name) is None or names.SPLITS.intersection(names.words(name)):
                     continue
                 if len(part := _within(column, rows)):

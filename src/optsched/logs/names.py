@@ -35,6 +35,8 @@ _COUNTERS = {
     Counter.EXAMPLE: r"(total|consumed|seen)?(samples|examples|images)(seen)?",
     Counter.LEADING_NUMBER: r"leadingnumber",
 }
+# As in ms/step, which is not a step.
+_MEASURED = frozenset({"ms", "s", "sec", "secs", "seconds", "time", "tok", "tokens", "samples"})
 TRAINING = frozenset({"train", "training", "trn", "tr"})
 HELD_OUT = frozenset(
     {"val", "valid", "validation", "validate", "validating", "vali", "eval", "evaluation"}
@@ -99,7 +101,8 @@ def counter(name: str) -> Counter | None:
         return Counter.CALL
     last = words(metric.rpartition("/")[2])
     core = "".join(word for word in last if word not in SPLITS | {"current", "cur", "trainer"})
-    if _is_extreme(name) or loss_rank(name) is not None:
+    is_ratio = _MEASURED.intersection(words(metric.rpartition("/")[0])[-1:])
+    if is_ratio or _is_extreme(name) or loss_rank(name) is not None:
         return None
     return next((kind for kind, form in _COUNTERS.items() if re.fullmatch(form, core)), None)
 

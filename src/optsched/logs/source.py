@@ -76,6 +76,7 @@ class Source:
     `names` lists every column, and `columns` holds those that may matter. `faults` has the error
     to raise if a column that could not be read turns out to be needed. `totals` holds the 3000 of
     "step 100/3000" under the counter's name. `run` tells apart the runs of one file.
+    `epoch_length` and `counts_examples` are for what a file says about its counters in other ways.
     """
 
     path: str
@@ -88,6 +89,8 @@ class Source:
     notes: list[str] = field(default_factory=list)
     row_word: str = "line"
     run: str = ""
+    epoch_length: float | None = None
+    counts_examples: bool = False
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.path}, {self.row_word} {row}: {problem}.")

@@ -52,8 +52,12 @@ class _Slot:
 
 def parse(path: str, blocks: Iterator[tuple[int, str]], asked: frozenset[str]) -> Source:
     reader = _Reader(asked)
-    for before, block in blocks:
-        reader.read(before, block)
+    counts_examples = False
+    for _, block in blocks:
+        reader.read(block)
+        counts_examples = (
+            counts_examples or "us/sample - " in block or "\nTrain on " in f"\n{block}"
+        )
         if reader.count > limits.MAX_VALUES:
             raise InputError(f"{path} has more than the limit of {limits.MAX_VALUES:,} values.")
     groups = [
@@ -61,13 +65,14 @@ def parse(path: str, blocks: Iterator[tuple[int, str]], asked: frozenset[str]) -
     ]
     collector = Collector(path, CONSOLE, asked)
     totals = defaultdict(list)
-    for group in _main_bar(_apart(_progress(groups, asked))):
+    for group in _main_bar(_apart(_main_loop(_progress(groups, asked)))):
         for name, column in group.items():
             if name.endswith(_TOTAL):
                 totals[name.removesuffix(_TOTAL)].append(column)
             elif collector.wants(name):
                 collector.add(name, column.rows, column.values)
     source = collector.finish()
+    source.counts_examples = counts_examples
     source.totals = {name: merged(parts) for name, parts in totals.items()}
     source.names += [name for name in reader.others if name not in source.names]
     return source
@@ -79,13 +84,15 @@ class _Reader:
         self.shapes: dict[bytes, list[_Slot]] = {}
         self.groups: dict[tuple[str, ...], dict[str, list[Column]]] = {}
         self.others: dict[str, None] = {}
-        self.count = 0
+        self.count = self.lines = 0
 
-    def read(self, before: int, block: str) -> None:
+    def read(self, block: str) -> None:
         if "\x1b" in block or _HAS_COLOUR.search(block):
             block = _COLOUR.sub("", block)
         # Progress bars are drawn with characters beyond ASCII, which would make many shapes.
         text = block.replace("\u2212", "-").encode("ascii", "ignore").replace(b"\b", b"").lower()
+        # A bar that was redrawn may have lost its carriage returns.
+        text = text.replace(b"it/s]", b"it/s]\n").replace(b"s/it]", b"s/it]\n")
         data = np.frombuffer(b"\n" + text + b"\n" * _LONGEST_NUMBER, np.uint8)
         is_digit = (data - np.uint8(ord("0"))) < 10
         edges = np.flatnonzero(is_digit[1:] != is_digit[:-1]) + 1
@@ -114,8 +121,9 @@ class _Reader:
                 else:
                     values = np.full(len(index), slot.constant)
                 group = self.groups.setdefault(tuple(s.name for s in slots), defaultdict(list))
-                group[slot.name].append(Column(before + 1 + index, values))
+                group[slot.name].append(Column(self.lines + index, values))
                 self.count += len(index)
+        self.lines += len(line_starts)
 
     def _slots(self, line: bytes, shape: bytes) -> list[_Slot]:
         if not self.asked and not _WORTH_READING.search(shape):
@@ -214,6 +222,28 @@ def _progress(groups: list[Group], asked: frozenset[str]) -> list[Group]:
     return kept
 
 
+def _main_loop(groups: list[Group]) -> list[Group]:
+    """A loss from a loop of another length, such as Keras' evaluate, is not the training loss."""
+    parted = []
+    for total in ("batch" + _TOTAL, BAR + _TOTAL):
+        looped = [g for g in groups if total in g and any(map(_is_unmarked, _losses(g)))]
+        if not looped:
+            continue
+        lengths, counts = np.unique(merged([g[total] for g in looped]).values, return_counts=True)
+        # Training comes first, and has the more batches.
+        usual = lengths[np.argmax(counts * lengths)]
+        for group in looped:
+            is_main = group[total].values == usual
+            other = {f"{n} (other loop)": group[n].where(~is_main) for n in _losses(group)}
+            parted += [other] if not is_main.all() else []
+            group.update({name: column.where(is_main) for name, column in group.items()})
+    return [group for group in groups + parted if len(_rows(group))]
+
+
+def _is_unmarked(loss: str) -> bool:
+    return not names.SPLITS.intersection(names.words(loss))
+
+
 def _apart(groups: list[Group]) -> list[Group]:
     """A summary may use the same name as the lines that it sums up. Give it another."""
 
@@ -229,11 +259,14 @@ def _apart(groups: list[Group]) -> list[Group]:
             sizes[name][kind(group)] += len(group[name])
     usual = {name: max(kinds, key=kinds.__getitem__) for name, kinds in sizes.items()}
 
-    def renamed(name: str, group: Group) -> str:
-        is_odd = name in usual and kind(group) != usual[name] and not names.is_held_out(name)
-        return name + (kind(group) or " (by batch)") if is_odd else name
-
-    return [{renamed(name, group): column for name, column in group.items()} for group in groups]
+    apart = []
+    for group in groups:
+        odd = [n for n in _losses(group) if kind(group) != usual[n] and not names.is_held_out(n)]
+        if odd:  # The rate beside a summary is a mean too.
+            group = {n: column for n, column in group.items() if not names.is_rate(n)}
+        mark = kind(group) or " (by batch)"
+        apart.append({name + mark * (name in odd): column for name, column in group.items()})
+    return apart
 
 
 def _main_bar(groups: list[Group]) -> list[Group]:

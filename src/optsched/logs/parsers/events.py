@@ -105,7 +105,7 @@ def _add_steps(source: Source, steps: dict[str, Column]) -> None:
     source.columns["epoch"] = epochs
     source.names.append("epoch")
     if is_each_epoch and gaps[0] > 0:
-        source.totals["epoch length"] = Column(epochs.rows[:1], np.array([gaps[0]]))
+        source.epoch_length = float(gaps[0])
 
 
 def _skip(stream: IO[bytes], count: int) -> bool:

@@ -23,7 +23,7 @@ _SPLIT_WORD = re.compile(rf"(?<![\w./-])({'|'.join(sorted(names.SPLITS))})(?![\w
 _NOISE = frozenset({"info", "debug", "warning", "s", "ms", "sec", "m", "-", "--", "and", "with"})
 _PROSE = frozenset({"from", "to", "of", "at", "by", "than", "in", "for", "not", "after", "every"})
 _NOT_A_POSITION = frozenset(
-    {"per", "skipped", "nan", "max", "total", "warmup", "num", "of", "every", "best", "last"}
+    {"per", "skipped", "nan", "max", "total", "warmup", "num", "every", "best", "last"}
     | {"remaining", "accumulation", "micro", "start", "from", "save", "log", "/"}
 )
 _SPELLINGS = {

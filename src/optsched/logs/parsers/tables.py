@@ -14,37 +14,45 @@ from optsched.logs.source import TABLE, Collector, Source
 
 _NAME_AND_VALUE = re.compile(r"[:=]\W{0,2}\d|^[-+.\d]+(e[-+]?\d+)?$|\b(step|iter|epoch|loss) +\d")
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?|nan|inf", re.I)
+_ONE_WORD = re.compile(r"[\w/.@%()\[\]-]*")
 _ROWS_LOOKED_AT = 5
 
 
 def find_header(text: str, asked: frozenset[str]) -> Header | None:
     """The first line that names a step, a loss or a rate, and has numbers below those names."""
     for header in headers(text):
-        if len(header.names) == 1 and not re.fullmatch(r"[\w/]+", header.names[0]):
+        is_words = header.delimiter == " " or len(header.names) == 1
+        if is_words and not all(_ONE_WORD.fullmatch(name) for name in header.names):
             continue
         known = [i for i, name in enumerate(header.names) if name in asked or names.is_useful(name)]
         metrics = (names.run_and_metric(name)[1] for name in header.names)
-        is_text = 2 * sum(bool(_NAME_AND_VALUE.search(name)) for name in metrics)
-        if known and is_text < len(header.names) and _has_numbers_below(text, header, known):
+        with_values = sum(bool(_NAME_AND_VALUE.search(name)) for name in metrics)
+        is_line_of_text = 2 * with_values >= len(header.names)
+        if known and not is_line_of_text and _has_numbers_below(text, header, known):
             return header
     return None
 
 
 def _has_numbers_below(text: str, header: Header, known: list[int]) -> bool:
-    below = text[header.end : header.end + 100_000].split("\n", 100)[:100]
+    below = text[header.end : header.end + 1_000_000].split("\n", 100)[:100]
     lines = [line for line in below if re.search(r"\w", line) and not line.startswith(("#", "`"))]
     if not lines:
         return len(known) > 1 and header.line <= _ROWS_LOOKED_AT and header.delimiter != " "
     hits = 0
     for line in lines[:_ROWS_LOOKED_AT]:
-        row = next(csv.reader([line], delimiter=header.delimiter, skipinitialspace=True))
-        cells = [row[i].strip() for i in known if i < len(row)]
-        is_as_wide = len(header.names) > 1 or len(row) == 1
-        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-        # Words in a sentence can have a number below them by chance.
-        needed = len(known) if header.delimiter == " " else 1
-        hits += is_as_wide and numbers >= needed
-    return 2 * hits > len(lines[:_ROWS_LOOKED_AT])
+        row = _cells(line, header)
+        is_number = [bool(_NUMBER.fullmatch(cell)) for cell in row]
+        if header.delimiter == " " or len(header.names) == 1:
+            # Words in a sentence can have a number below them by chance.
+            hits += len(row) == len(header.names) and 2 * sum(is_number) > len(row)
+        else:
+            hits += len(row) > 1 and any(is_number[i] for i in known if i < len(row))
+    return 2 * hits >= len(lines[:_ROWS_LOOKED_AT])
+
+
+def _cells(line: str, header: Header) -> list[str]:
+    row = csv.reader([line[:100_000].rstrip()], delimiter=header.delimiter, skipinitialspace=True)
+    return [cell.strip() for cell in next(row, [])]
 
 
 def parse(
@@ -52,25 +60,40 @@ def parse(
 ) -> Source:
     collector = Collector(path, TABLE, asked)
     rows = 0
+    left_out: list[int] = []
     for before, block in _outside_quotes(blocks):
         skipped = max(header.line - before, 0)
-        body = "".join(block.split("\n", skipped)[skipped:])
+        body, before = "".join(block.split("\n", skipped)[skipped:]), before + skipped
         try:
-            table = parse_rows(path, body, header, before + skipped)
+            table = parse_rows(path, body, header, before)
         except InputError:
-            if (
-                block.endswith("\n")
-                or not rows
-                or body.count(header.delimiter) >= len(header.names)
-            ):
-                raise
-            collector.source.notes.append(f"{path}, line {before + 1} is cut short, and left out.")
-            continue
+            lines = body.split("\n")
+            for index in [i for i, line in enumerate(lines) if _is_no_row(line, header)]:
+                left_out.append(before + index + 1)
+                lines[index] = ""
+            if rows and lines[-1] and len(_cells(lines[-1], header)) < len(header.names):
+                note = f"{path}, line {before + len(lines)} is cut short, and is left out."
+                collector.source.notes.append(note)
+                lines.pop()
+            table = parse_rows(path, "\n".join(lines), header, before)
         rows += len(table.lines)
         _collect(table, collector)
     if not rows:
         raise InputError(f"{path} has a header but no rows.")
+    if left_out:
+        collector.source.notes.append(
+            f"{path} has lines of text among its rows, which are left out: "
+            f"{len(left_out):,}, from line {left_out[0]}."
+        )
     return collector.finish()
+
+
+def _is_no_row(line: str, header: Header) -> bool:
+    """A message that was printed among the rows, such as "Saving a checkpoint"."""
+    if line.startswith(("#", "`")) or not re.search("[A-Za-z]{4}", line):
+        return False
+    row = _cells(line, header)
+    return len(row) != len(header.names) and not _NUMBER.fullmatch(row[0])
 
 
 def _outside_quotes(blocks: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
