@@ -153,30 +153,37 @@ cluster:
   tokenizer_cpus: 16
   max_minutes: 1440  # no job asks for more; one that runs out resumes on its retry
 
-# Values marked "ours" are in neither the paper nor its published code.
+# Values marked "ours" are in neither the paper nor its authors' notebook.
 experiments:
   paper:
     resnet:
       data: cifar5m
       image_size: 32
-      width: 32  # ours: the width of the horizon sweeps
+      stream_shift: null  # one pass; a number streams images moved by up to that many pixels
+      width: 32
       depth: 5  # residual blocks
+      stem_stride: 1
       batch: 32
       warmup: 0
-      horizons: [1000, 2500, 5000, 10000, 25000, 50000, 100000]
-      rates: [0.001, 0.00228, 0.00518, 0.0118, 0.0268, 0.0611, 0.139, 0.316]
+      horizons: [1000, 2500, 5000, 10000, 25000, 50000]
+      rates: [0.00316, 0.00591, 0.011, 0.0206, 0.0385, 0.072, 0.134, 0.251]  # 10^−2.5 to 10^−0.6
       decay_power: 1  # the annealed rate is rate × (1 − t/T)^decay_power
-      anneal_exponents: [0.6, 0.7, 0.8, 0.9]  # fig9 anneals over the last T^δ steps
+      anneal_exponents: [0.6, 0.7, 0.8, 0.9]  # ours: fig9 anneals over the last T^δ steps
       widths: [8, 16, 32, 64]  # fig1 compares these at width_horizon
       width_horizon: 25000
       seeds: [0, 1]  # ours
+      loss: training  # or held_out: the loss that figures show and claims judge; tables hold both
+      average_steps: 2000  # the training loss is the mean over this many last steps,
+      average_share: 1.0  # or over this share of the run if that is fewer
+      common_rate: 0.072  # fig4's loss over time; null takes the best annealed rate
       held_out: 10000  # images
       shuffle_window: 65536  # ours: examples are shuffled within windows of this many
-      evaluate_every: 500
+      evaluate_every: 500  # ours
       checkpoint_every: 5000
-      job_per: run  # or sweep: a job trains one seed of one schedule, and imports torch once
+      stack: 8  # the most rates that train as one network
+      job_per: sweep  # a job trains one seed of one schedule; run makes a job of each stack
       gpus: 1
-      steps_per_second: 110  # sizes time requests; from the paper's 15 minutes a run
+      steps_per_second: 110  # over all of a stack; from the paper's 15 minutes for a run alone
     lm:
       width: 768
       depth: 12
@@ -193,13 +200,18 @@ experiments:
       betas: [0.9, 0.999]
       epsilon: 1.0e-8
       weight_decay: 0.1
-      clip: null  # ours: the largest gradient norm, or null
+      # The paper leaves the next three open. They follow OLMo's own config of this shape.
+      weight_tying: false  # ours
+      clip: 1.0  # ours: the largest gradient norm, or null
+      cosine_floor: 0.1  # ours: the share of its peak at which the cosine ends
       precision: bf16  # ours: autocast on GPUs; weights, Adam and the loss stay in fp32
       seeds: [0]  # ours
+      loss: held_out  # ours
       held_out: 1920  # ours: sequences
       shuffle_window: 65536  # ours
       evaluate_every: 500
       checkpoint_every: 1000
+      stack: 1  # 1 trains with OLMo's own Trainer
       job_per: run
       gpus: 3
       steps_per_second: 1.4  # sizes time requests; from the paper's 1 to 10 hours a run
@@ -207,57 +219,69 @@ experiments:
     resnet:
       data: fashion_mnist
       image_size: 16
+      stream_shift: 2  # an endless stream of images, freshly shifted and mirrored
       width: 8
-      depth: 5
-      batch: 32
-      warmup: 0
-      horizons: [200, 400, 800, 1600]
-      rates: [0.025, 0.05, 0.08, 0.12, 0.18, 0.27]
+      depth: 2
+      stem_stride: 2
+      batch: 8
+      warmup: 25
+      horizons: [200, 400, 800, 1600, 3200, 6400, 12800]
+      rates: [0.004, 0.0063, 0.01, 0.016, 0.025, 0.04, 0.063, 0.1, 0.16, 0.25]
       decay_power: 1
       anneal_exponents: [0.6, 0.8]
       widths: [4, 8, 16]
-      width_horizon: 200
-      seeds: [0, 1]
+      width_horizon: 800
+      seeds: [0, 1, 2]
+      loss: training
+      average_steps: 2000
+      average_share: 0.15
       held_out: 2000
       shuffle_window: 65536
-      evaluate_every: 100
-      checkpoint_every: 400
+      evaluate_every: 800
+      checkpoint_every: 3200
+      stack: 10
       job_per: sweep
       gpus: 0
-      steps_per_second: 50
+      steps_per_second: 1400
     lm:
-      width: 64
+      width: 32
       depth: 2
       head_width: 16
-      context: 64
-      vocabulary: 512
+      context: 16
+      vocabulary: 256
       batch: 8
-      microbatch: 8
-      warmup: 20
-      horizons: [200, 400, 800, 1600]
-      rates: [0.001, 0.002, 0.004, 0.008, 0.016]
-      widths: [32, 64, 128]
+      microbatch: 32
+      warmup: 25
+      horizons: [200, 400, 800, 1600, 3200, 6400]
+      rates: [0.0003, 0.0005, 0.0009, 0.0015, 0.0026, 0.0045, 0.008, 0.014]
+      widths: [16, 32, 64]
       width_horizon: 400
       betas: [0.9, 0.999]
       epsilon: 1.0e-8
       weight_decay: 0.1
-      clip: null
+      weight_tying: false
+      clip: 1.0
+      cosine_floor: 0.1
       precision: fp32
-      seeds: [0]
-      held_out: 256
+      seeds: [0, 1]
+      loss: training
+      average_steps: 2000
+      average_share: 0.15
+      held_out: 1024
       shuffle_window: 16384
-      evaluate_every: 100
-      checkpoint_every: 400
+      evaluate_every: 800
+      checkpoint_every: 1600
+      stack: 8
       job_per: sweep
       gpus: 0
-      steps_per_second: 40
+      steps_per_second: 370
   tolerances:
     rate_exponent: 0.1  # the best rate goes as T^−ξ: it "falls" above this ξ, and is level within it
     loss_gain: 0.0  # the share of the loss by which a short anneal must win
   sources:
     cifar5m:
       url: https://storage.googleapis.com/gresearch/cifar5m
-      train: [part0.npz, part1.npz, part2.npz, part3.npz]  # add part4.npz beyond 125,000 steps
+      train: [part0.npz, part1.npz]  # each of parts 0 to 4 lasts for 31,000 steps
       held_out: [part5.npz]
       megabytes: 3080  # a file
       checksums:  # from a third party's script, and not confirmed against the files
@@ -295,8 +319,8 @@ closed_loop:
   tuning_runs: 5  # at most, for each; the search stops once the best peak has worse on both sides
   tuning_ratio: 1.6  # between the peaks tried
   resnet:
-    steps: 400
-    rates: [0.04, 0.08, 0.16]  # a WSD run at each, and a linear decay from the middle one
+    steps: 1600
+    rates: [0.025, 0.05, 0.1]  # a WSD run at each, and a linear decay from the middle one
   lm:
-    steps: 400
-    rates: [0.002, 0.004, 0.008]
+    steps: 800
+    rates: [0.001, 0.002, 0.004]

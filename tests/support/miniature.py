@@ -75,6 +75,8 @@ def tiny_sweeps():
     common |= {"evaluate_every": 10, "checkpoint_every": 10}
     resnet = {"image_size": 8, "width": 2, "batch": 8, "rates": [0.1], "anneal_exponents": [0.7]}
     lm = {"width": 16, "head_width": 8, "context": 8, "vocabulary": 64, "batch": 6, "warmup": 3}
+    resnet |= {"job_per": "run", "stem_stride": 1, "stream_shift": None, "warmup": 0}
+    lm |= {"cosine_floor": 0}
     return {"resnet": common | resnet, "lm": common | lm | {"rates": [0.01], "microbatch": 4}}
 
 
