@@ -2,6 +2,7 @@
 
 import math
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pytest
 from optsched.claims.experiments import judge, not_run
 from optsched.config.experiments import Tolerances
 from optsched.figures import experiments as figures
-from optsched.training.analysis.collect import has_diverged
+from optsched.training.analysis.collect import has_diverged, training_loss
 from optsched.training.analysis.optima import best_rates, scaling_laws
 
 SERIES = [
@@ -110,6 +111,37 @@ def test_figures_mark_diverged_runs_and_name_their_data(diverges_above, tmp_path
     lost = [rate for rate in (0.01, 0.1, 0.3, 1.0) if rate > diverges_above]
     assert [list(rates) for rates in crosses] == [lost] * 4
     assert (set(verdicts(points).values()) == {"inconclusive"}) == (diverges_above == 0)
+
+
+@pytest.mark.parametrize("model", ["resnet", "lm"])
+def test_one_model_alone_has_its_figures_and_claims(model):
+    points = made_points(rates=[0.01, 0.1, 0.3]).query("model == @model")
+    best = best_rates(points).merge(points[["schedule", "part"]].drop_duplicates())
+    assert set(verdicts(points)) == {c.id for c in not_run() if c.id.startswith(model)}
+    assert len(figures.fig4(points, best, points.assign(step=points["steps"]))[0].axes) == 3
+    assert len(figures.experiment_fits(best, scaling_laws(best))[0].axes) == 2
+
+
+@pytest.mark.parametrize(("common", "shown"), [(0.012, 0.01), (math.nan, 0.1)])
+def test_fig4a_compares_the_schedules_at_one_rate(common, shown):
+    points = made_points(rates=[0.01, 0.1, 0.3]).query("model == 'resnet' and part != 'wsd'")
+    best = best_rates(points).merge(points[["schedule", "part"]].drop_duplicates())
+    curves = points.assign(step=points["steps"], common_rate=common)
+    over_time = figures.fig4(points, best, curves)[1].query("table == 'over_time'")
+    assert set(over_time["rate"]) == {shown} and over_time["schedule"].nunique() == 2
+
+
+def test_the_short_anneal_is_judged_by_held_out_loss_whatever_the_figures_show():
+    points = made_points(rates=[0.01, 0.1, 0.3], wsd_gain=-0.05)
+    held_out = made_points(rates=[0.01, 0.1, 0.3])["loss"]
+    both = points.assign(measure="training", training_loss=points["loss"], held_out_loss=held_out)
+    assert (verdicts(points)["resnet_wsd"], verdicts(both)["resnet_wsd"]) == ("fails", "holds")
+
+
+@pytest.mark.parametrize(("step", "mean"), [(4, 2.5), (20, 17), (0, math.nan), (21, math.nan)])
+def test_the_training_loss_averages_the_shorter_of_two_windows(step, mean):
+    sweep = SimpleNamespace(average_steps=5, average_share=0.5)
+    assert training_loss(np.arange(20.0), step, sweep) == pytest.approx(mean, nan_ok=True)
 
 
 @pytest.mark.parametrize(

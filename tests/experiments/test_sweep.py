@@ -43,12 +43,34 @@ def test_the_plan_counts_the_steps_saved():
     assert (row.steps, row.steps_saved) == (400 + 500 + 10 + 20, 100 + 90 + 380)
 
 
-def test_a_branch_waits_for_the_job_of_its_constant_run():
+@pytest.mark.parametrize(
+    "changes", [{}, {"job_per": "run", "stack": 3}, {"job_per": "run", "stack": 1}]
+)
+def test_a_branch_waits_for_the_job_of_its_constant_run(changes):
+    shipped = experiment(**changes)
+    for job, runs in shipped.jobs.items():
+        parents = [run for parent in shipped.parent_jobs(job) for run in shipped.jobs[parent]]
+        expected = {(run.recipe, run.rate, "constant") for run in runs if run.family == "wsd"}
+        assert {(p.recipe, p.rate, p.family) for p in parents} == expected
+
+
+def test_the_papers_resnet_trains_all_its_rates_at_once_in_a_few_jobs():
     shipped = experiment()
-    for job, (run,) in shipped.jobs.items():
-        parents = [shipped.jobs[parent][0] for parent in shipped.parent_jobs(job)]
-        expected = [(run.recipe, run.rate, "constant")] if run.family == "wsd" else []
-        assert [(p.recipe, p.rate, p.family) for p in parents] == expected
+    stacks = [stack for job in shipped.jobs for stack in shipped.stacks(job)]
+    assert len(shipped.jobs) == 8 and sum(map(len, stacks)) == len(shipped.runs)
+    assert all([run.rate for run in stack] == shipped.sweep.rates for stack in stacks)
+    assert shipped.sweep.rates == pytest.approx(np.logspace(-2.5, -0.6, 8), rel=0.005)
+
+
+def test_a_stream_is_named_and_needs_no_more_data_for_a_longer_run():
+    laptop, longer = experiment(scale="laptop"), experiment(scale="laptop", horizons=[10**6])
+    assert laptop.data == longer.data and "endless augmented stream" in laptop.data.label
+    assert experiment(scale="laptop", stream_shift=None).data.label == "Fashion-MNIST"
+
+
+def test_the_cosine_ends_at_its_floor():
+    run = experiment("lm").part("annealed")[0]
+    assert run.schedule().lr[-1] == pytest.approx(0.1 * run.rate, rel=1e-4)
 
 
 def test_run_names_follow_what_changes_results_and_nothing_else():
@@ -58,6 +80,12 @@ def test_run_names_follow_what_changes_results_and_nothing_else():
     assert paths(experiment("lm", horizons=[6000, 9000, 12000, 24000, 48000])) > shipped
     for change in ({"batch": 120}, {"weight_decay": 0}, {"warmup": 9}, {"held_out": 7}):
         assert not paths(experiment("lm", **change)) & shipped
+    for change in ({"weight_tying": True}, {"clip": None}):
+        assert not paths(experiment("lm", **change)) & shipped
+    assert paths(experiment("lm", gpus=1, stack=4, loss="training")) == shipped
+    assert paths(experiment("lm", cosine_floor=0)) & shipped == {
+        p for p in shipped if "/const" in p
+    }
 
 
 def test_other_text_gets_other_runs_and_settles_no_claim(tmp_path):
@@ -100,6 +128,11 @@ def test_more_data_or_steps_never_reorder_the_first_examples():
         ("resnet", {"horizons": []}, "horizons"),
         ("resnet", {"gpus": 2}, "gpus"),
         ("resnet", {"rate": [0.1]}, "rate is not a known key"),
+        ("resnet", {"stream_shift": 2}, "CIFAR-5M is trained on in one pass"),
+        ("resnet", {"stem_stride": 3}, "multiple of 4 × stem_stride"),
+        ("resnet", {"loss": "test"}, "'held_out' or 'training'"),
+        ("lm", {"stack": 2}, "a stack trains on one GPU, not 3"),
+        ("lm", {"cosine_floor": 1}, "cosine_floor"),
         ("lm", {"batch": 100}, "100 does not divide among 3 GPUs"),
         ("lm", {"widths": [100]}, "no multiple of head_width"),
         ("lm", {"warmup": 6000}, "fills the horizon"),

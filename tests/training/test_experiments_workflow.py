@@ -28,7 +28,7 @@ def rules_run(output):
 def project(raw, tmp_path_factory):
     sweeps = tiny_sweeps()
     sweeps["resnet"] |= {"rates": [0.03, 0.1, 1e4], "widths": [2, 4], "job_per": "sweep"}
-    sweeps["lm"] |= {"rates": [0.003, 0.01], "job_per": "sweep", "gpus": 1}
+    sweeps["lm"] |= {"rates": [0.003, 0.01], "job_per": "sweep", "gpus": 1, "cosine_floor": 0.1}
     with serve(raw) as server:
         server.faults = {"part0.npz": ["cut"], "c4-train.00000-of-01024.json.gz": ["html"]}
         project = Project(
@@ -56,8 +56,13 @@ def test_figures_hold_the_runs_losses_and_mark_divergence(project):
     final = [r for r in rows(project.folder / "results/figures/fig4.csv") if r["table"] == "final"]
     assert len(final) == (3 + 2) * 2 * 2
     assert {float(row["rate"]) for row in final if row["diverged"] == "True"} == {1e4}
-    (run,) = project.runs("lm_*/cosine_lr0.01_warmup3_T40")
+    (run,) = project.runs("lm_*/cosine0.1_lr0.01_warmup3_T40")
     assert rows(run / "held_out.csv")[-1]["loss"] in {row["loss"] for row in final}
+    (run,) = project.runs("resnet_width2_*/polynomial1_lr0.1_T40")
+    online = sum(float(row["loss"]) for row in rows(run / "train.csv")) / 40
+    (row,) = (r for r in final if r["held_out_loss"] == rows(run / "held_out.csv")[-1]["loss"])
+    assert float(row["loss"]) == float(row["training_loss"]) == pytest.approx(online)
+    assert "in a stack of 3" in (run / "events.log").read_text()
     for name in TARGETS[:3]:
         assert (project.folder / f"results/figures/{name}.png").read_bytes()[1:4] == b"PNG"
 

@@ -13,13 +13,15 @@ from optsched.training.trainers.language import OLMo, train_config
 from optsched.training.trainers.recipe import Machine
 
 
-def test_the_papers_model_has_gpt2s_size(lm):
+@pytest.mark.parametrize(("tied", "non_embedding"), [(True, 85_056_000), (False, 123_739_776)])
+def test_the_papers_model_has_its_125m_only_when_untied(lm, tied, non_embedding):
     shape = {"width": 768, "depth": 12, "head_width": 64, "context": 1024, "vocabulary": 50257}
-    recipe = replace(lm.recipe, **shape)
+    recipe = replace(lm.recipe, **shape, weight_tying=tied)
     settings = train_config(recipe, 10, 16, cuda=True)
     settings.model.init_device = "meta"
     model = OLMo(settings.model, init_params=False)
-    assert model.num_params() == recipe.parameters == 124_475_904
+    assert model.num_params() == recipe.parameters
+    assert model.num_params(include_embedding=False) == non_embedding
     assert (settings.model.n_heads, settings.autocast_precision) == (12, torch.bfloat16)
 
 
