@@ -4,7 +4,6 @@ Command modules import the library inside their functions, which keeps `--help` 
 """
 
 import os
-import re
 import signal
 import sys
 import warnings
@@ -16,6 +15,8 @@ import typer
 
 from optsched import __version__
 from optsched.cli import export, forecast, project, theory
+from optsched.cli.outputs import as_options
+from optsched.cli.repeats import warn_of_repeats
 from optsched.errors import ConvergenceError, InputError
 from optsched.files.results import discard_unfinished
 
@@ -61,9 +62,10 @@ def main() -> None:
         signal.signal(number, _stop)
     warnings.showwarning = _show_warning
     try:
+        warn_of_repeats(app, sys.argv[1:])
         sys.exit(app(standalone_mode=False))
     except (InputError, ConvergenceError) as error:
-        print(f"Error: {_as_options(str(error))}", file=sys.stderr)
+        print(f"Error: {as_options(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except Exception as error:
         # Typer's usage errors are known by this method: their class moves between releases.
@@ -81,14 +83,5 @@ def _stop(number: int, _: FrameType | None) -> None:
     os._exit(128 + number)
 
 
-def _as_options(message: str) -> str:
-    """The library names arguments as `lr_max` or `features=inf`; here they are options."""
-
-    def option(match: re.Match[str]) -> str:
-        return f"--{match[1].replace('_', '-')} {match[2] or ''}".rstrip()
-
-    return re.sub(r"`([a-z_]+)(?:=([\w.,]+))?`", option, message)
-
-
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {_as_options(str(message))}", file=sys.stderr)
+    print(f"Warning: {as_options(str(message))}", file=sys.stderr)
