@@ -134,6 +134,9 @@ theory:
 
 scale: auto  # laptop or paper; auto is paper under `--profile slurm`, and laptop otherwise
 training_python: null  # a Python that has envs/training.txt; null builds .venv-training with pip
+base_python: null  # the Python 3.11 or 3.12 to build it from; null is the one that runs Snakemake
+torch_build: null  # null is PyPI's, which needs NVIDIA driver 580 or later; cu126 needs 525
+torch_index: https://download.pytorch.org/whl  # where other builds come from, or your site's mirror
 use_cpu: false  # true lets runs that ask for GPUs train on the CPU
 
 # Local copies. Each null is downloaded into data/ on first need.
@@ -146,12 +149,21 @@ tokenizer_file: null  # GPT-2's tokenizer.json
 # Your site's settings for `--profile slurm` (docs/cluster.md). A null leaves the choice to SLURM.
 cluster:
   account: null
-  cpu_partition: null
-  gpu_partition: null
-  gpu_model: a100
+  gpu_partition: null  # these four are for jobs with GPUs,
+  gpu_constraint: null
+  gpu_qos: null
+  gpu_reservation: null
+  cpu_partition: null  # and these for jobs without
+  cpu_constraint: null
+  cpu_qos: null
+  cpu_reservation: null
+  gpu_model: null  # a type that `sinfo -o %G` prints, such as a100
+  gpu_option: gpus  # or gres, at a site that takes --gres and not --gpus
   cpus_per_gpu: 2
   tokenizer_cpus: 16
-  max_minutes: 1440  # no job asks for more; one that runs out resumes on its retry
+  max_minutes: 1440  # no job asks for more; longer work resumes in further jobs
+  setup: []  # shell lines to run before training, such as [module load python/3.11]
+  require_shared_locks: true  # false accepts a file system whose locks do not reach other nodes
 
 # Values marked "ours" are in neither the paper nor its authors' notebook.
 experiments:

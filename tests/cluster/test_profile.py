@@ -1,23 +1,25 @@
 """The shipped profile on real SLURM. Jobs are slow to start, so the tests share two campaigns."""
 
-import os
+import json
+import math
 import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 from file_server import serve
+from loopback_slurm import GPU, RESERVATION
 from miniature import Project, logs, sources, tiny_sweeps, wait_for, write_c4, write_cifar
 
-# This cluster has no accounting database, and its jobs take seconds.
-PROFILE = ["--profile", "slurm", "--slurm-status-command", "squeue"]
-PROFILE += [
-    "--slurm-init-seconds-before-status-checks",
-    "1",
-    "--seconds-between-status-checks",
-    "1",
+# The shipped profile, changed in nothing but how often it polls.
+PROFILE = ["--profile", "slurm", "--slurm-init-seconds-before-status-checks", "1"]
+SITE = {"account": "lab", "cpu_partition": "cpus", "gpu_partition": "gpus", "gpu_model": GPU}
+SITE |= {"cpu_qos": "preparation", "gpu_qos": "training", "gpu_constraint": "fast&big"}
+SITE |= {"gpu_reservation": RESERVATION}
+# What each job's Python would see.
+SITE["setup"] = [
+    'echo "$SLURM_JOB_ID $CUDA_VISIBLE_DEVICES/${RAYON_NUM_THREADS-}/$OMP_NUM_THREADS" >> seen'
 ]
 CONSTANT_TABLE = "results/experiments/paper/resnet_constant_points.csv"
 TARGETS = ["fig9", "results/experiments/paper/lm_constant_points.csv"]
@@ -30,28 +32,35 @@ def resnet_rates(*rates):
 
 
 @pytest.fixture(scope="module")
-def settings(tmp_path_factory):
+def settings(training_python, tmp_path_factory):
     served = tmp_path_factory.mktemp("served")
     write_cifar(served, per_part=8000, side=8)
     write_c4(served)
     sweeps = tiny_sweeps()
     # Long enough to be interrupted after the first checkpoint.
     sweeps["resnet"] |= {"horizons": [2000], "evaluate_every": 500, "checkpoint_every": 100}
+    sweeps["resnet"] |= {"job_per": "run", "stack": 1}
     sweeps["lm"] |= {"horizons": [200], "evaluate_every": 100}
     with serve(served) as server:
         yield {
-            "training_python": str(Path(os.environ["OPTSCHED_TRAINING_PYTHON"]).absolute()),
+            "training_python": training_python,
             "use_cpu": True,
-            "cluster": {"account": "lab", "cpu_partition": "cpus", "gpu_partition": "gpus"},
+            "cluster": SITE,
             "experiments": {"paper": sweeps, "sources": sources(server)},
         }
 
 
-def in_mid_training(slurm, project, model, run):
-    """The SLURM job of this run, once it has saved a checkpoint."""
+def stopped_in_mid_training(slurm, project, model, run, beyond=0):
+    """The SLURM job of this run, stopped once it has saved a checkpoint beyond a step."""
     job = slurm.running(f"train_{model}", run)
-    wait_for(lambda: any(project.folder.glob(f"results/runs/paper/{model}_*/{run}*/step*.npz")))
+    wait_for(lambda: last_checkpoint(project, model, run) > beyond, seconds=900)
+    slurm("scancel", "--signal=STOP", job)
     return job
+
+
+def last_checkpoint(project, model, run):
+    saved = project.folder.glob(f"results/runs/paper/{model}_*/{run}*/step*.npz")
+    return max((int(path.stem[4:]) for path in saved), default=0)
 
 
 @pytest.fixture(scope="module")
@@ -72,64 +81,110 @@ def local(settings, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def campaign(slurm, settings, local, tmp_path_factory):
-    """Build two figures and a table, cancelling a ResNet job and requeuing a language job."""
+    """Build two figures and a table, through a cancel, a requeue, a time-out and a preemption."""
     project = Project(tmp_path_factory.mktemp("on cluster"), **settings)
 
-    def interrupt(model, run, *command):
-        job = in_mid_training(slurm, project, model, run)
-        slurm(*command, job)
-        return job
+    def cancel_then_requeue():
+        cancelled = stopped_in_mid_training(slurm, project, "resnet", "polynomial")
+        reached = last_checkpoint(project, "resnet", "polynomial")
+        slurm("scancel", cancelled)
+        wait_for(lambda: cancelled not in slurm.queued(), pause=0.3)
+        retry = stopped_in_mid_training(slurm, project, "resnet", "polynomial", reached + 100)
+        slurm("scontrol", "requeue", retry)
 
-    snakemake = project.start(*TARGETS, "fig5", *PROFILE, "--config", "use_cpu=true")
+    def time_out():
+        job = stopped_in_mid_training(slurm, project, "resnet", "constant")
+        slurm("scontrol", "update", f"JobId={job}", "EndTime=now+2seconds")
+
+    def preempt():
+        stopped_in_mid_training(slurm, project, "lm", "constant")  # It holds all of the GPUs.
+        slurm("sbatch", "-p", "urgent", "--gpus=1", "--mem=10", "-o", "/dev/null", "--wrap=true")
+
+    before = slurm.last_id()
+    snakemake = project.start(*TARGETS, "fig5", "preflight", *PROFILE, "--config", "use_cpu=true")
     with ThreadPoolExecutor() as pool:
-        cancelled = pool.submit(interrupt, "resnet", "polynomial", "scancel")
-        requeued = pool.submit(interrupt, "lm", "constant", "scontrol", "requeue")
+        interruptions = [pool.submit(each) for each in (cancel_then_requeue, time_out, preempt)]
         output = project.finish(snakemake)
+    for interruption in interruptions:
+        interruption.result()
+    seen = (project.folder / "seen").read_text().splitlines()
     return SimpleNamespace(
         project=project,
         output=output,
-        jobs=slurm.jobs(),
+        jobs=slurm.jobs(after=before),
         events=project.events(),
         runs=project.runs(),
-        cancelled=cancelled.result(),
-        requeued=requeued.result(),
+        seen=dict(line.split(" ") for line in seen),
     )
 
 
-def of_rule(jobs, rule):
-    return [job for job in jobs if job["Comment"].startswith(f"rule_{rule}")]
+def of_rule(jobs, rule, word=""):
+    return [j for j in jobs if j["Comment"].startswith(f"rule_{rule}") and word in j["Comment"]]
+
+
+def states(jobs):
+    return [job["State"] for job in jobs]
 
 
 def minutes(job):
-    hours, whole_minutes, _ = job["TimeLimit"].split(":")
-    return 60 * int(hours) + int(whole_minutes)
+    """As it was submitted: one job's limit is then cut short."""
+    return int(re.search(r" -t (\d+)", job["SubmitLine"])[1])
 
 
 def megabytes(job):
-    return int(job["MinMemoryNode"][:-1]) * {"M": 1, "G": 1024}[job["MinMemoryNode"][-1]]
+    return round(float(job["ReqMem"][:-1]) * {"M": 1, "G": 1024}[job["ReqMem"][-1]])
 
 
-def test_only_preparation_training_and_studies_are_submitted(campaign):
+def gpus(job):
+    return re.findall(rf"gres/gpu:{GPU}=(\d+)", job["AllocTRES"])
+
+
+def test_only_checks_preparation_training_and_studies_are_submitted(campaign):
     rules = {job["Comment"].split("_wildcards")[0] for job in campaign.jobs}
     submitted = ("prepare_images", "prepare_tokens", "train_resnet", "train_lm", "run_study")
-    assert rules == {f"rule_{name}" for name in submitted}
+    assert rules == {f"rule_{name}" for name in ("preflight", *submitted)}
     assert {job["Account"] for job in campaign.jobs} == {"lab"}
 
 
+def test_the_preflight_ends_before_anything_else_starts(campaign):
+    before, _, after = campaign.output.partition("The preflight passed")
+    assert re.findall(r"rule (\w+):", before) == ["preflight"] and "rule download:" in after
+    assert "3 processes agree on a sum" in before and "a lock that Snakemake holds" in before
+
+
+def test_time_requests_follow_the_measured_speed(campaign):
+    report = json.loads((campaign.project.folder / "results/preflight/paper/lm.json").read_text())
+    (trial,) = report["trials"]
+    assert f"{trial['steps_per_second']:,.1f} steps a second" in campaign.output
+    first = of_rule(campaign.jobs, "train_lm")[0]
+    assert minutes(first) == math.ceil(10 + 1.5 * 200 / trial["steps_per_second"] / 60)
+
+
+ON_CPUS = ("cpus", "preparation", "", "")
+ON_GPUS = ("gpus", "training", "fast&big", RESERVATION)
+
+
 @pytest.mark.parametrize(
-    ("rule", "partition", "gpus", "cpus"),
+    ("rule", "place", "gpu_count", "cpus"),
     [
-        ("prepare_images", "cpus", None, "1"),
-        ("prepare_tokens", "cpus", None, "16"),
-        ("run_study", "cpus", None, "1"),
-        ("train_resnet", "gpus", "gres:gpu:a100:1", "2"),
-        ("train_lm", "gpus", "gres:gpu:a100:3", "6"),
+        ("prepare_images", ON_CPUS, [], "1"),
+        ("prepare_tokens", ON_CPUS, [], "16"),
+        ("run_study", ON_CPUS, [], "1"),
+        ("preflight", ON_GPUS, ["3"], "6"),
+        ("train_resnet", ON_GPUS, ["1"], "2"),
+        ("train_lm", ON_GPUS, ["3"], "6"),
     ],
 )
-def test_jobs_get_their_hardware_in_one_task(campaign, rule, partition, gpus, cpus):
-    fields = ("Partition", "TresPerJob", "NumCPUs", "NumNodes", "NumTasks")
-    found = {tuple(job.get(field) for field in fields) for job in of_rule(campaign.jobs, rule)}
-    assert found == {(partition, gpus, cpus, "1", "1")}
+def test_jobs_get_the_sites_settings_and_their_hardware(campaign, rule, place, gpu_count, cpus):
+    for job in of_rule(campaign.jobs, rule):
+        assert (job["Partition"], job["QOS"], job["Constraints"], job["Reservation"]) == place
+        assert (gpus(job), job["AllocCPUS"], job["NNodes"]) == (gpu_count, cpus, "1")
+
+
+def test_the_setup_runs_in_each_job_which_uses_all_that_it_asked_for(campaign):
+    (tokenising,) = of_rule(campaign.jobs, "prepare_tokens")
+    assert campaign.seen[tokenising["JobID"]] == "/16/16"
+    assert campaign.seen[of_rule(campaign.jobs, "train_lm")[0]["JobID"]].startswith("0,1,2/")
 
 
 def test_jobs_get_the_time_and_memory_that_their_rules_asked_for(campaign):
@@ -145,29 +200,41 @@ def test_jobs_get_the_time_and_memory_that_their_rules_asked_for(campaign):
                 int(asked[submitted]["runtime"]),
                 int(asked[submitted]["mem_mb"]),
             )
-    assert by_slurm_id == {job["JobId"]: (minutes(job), megabytes(job)) for job in campaign.jobs}
+    assert by_slurm_id == {job["JobID"]: (minutes(job), megabytes(job)) for job in campaign.jobs}
 
 
-def test_a_three_gpu_job_starts_once_with_three_ranks_and_once_more_when_requeued(campaign):
-    (job,) = of_rule(campaign.jobs, "train_lm")
-    assert (job["JobId"], job["Restarts"]) == (campaign.requeued, "1")
+@pytest.mark.parametrize(
+    ("rule", "run", "ending"),
+    [
+        ("train_resnet", "polynomial", "CANCELLED by 0"),
+        ("train_resnet", "constant", "TIMEOUT"),
+        ("train_lm", "constant", "PREEMPTED"),
+    ],
+)
+def test_an_interrupted_job_is_retried_with_more_time_and_memory(campaign, rule, run, ending):
+    first, second = of_rule(campaign.jobs, rule, run)
+    assert states([first, second]) == [ending, "COMPLETED"]
+    assert minutes(second) > minutes(first) and megabytes(second) > megabytes(first)
+    said = rf"SLURM job {first['JobID']} \({rule} \S+\) ended as {ending.split()[0]}\."
+    assert re.search(said, campaign.output)
+
+
+@pytest.mark.parametrize(
+    ("run", "starts"),
+    [("resnet/polynomial1_lr0.1_T2000", 3), ("resnet/constant_lr0.1_T2000", 2), (LANGUAGE, 2)],
+)
+def test_interrupted_runs_resume_from_their_checkpoints(campaign, run, starts):
+    steps = [
+        int(step) for step in re.findall(r"Starting .* at step (\d+) of", campaign.events[run])
+    ]
+    assert len(steps) == starts and steps[0] == 0 and steps == sorted(set(steps))
+
+
+def test_a_three_gpu_job_starts_once_with_three_ranks(campaign):
     assert re.findall(r"Starting .* with (\d+) processes", campaign.events[LANGUAGE]) == ["3", "3"]
     # Copies of the job would not start the run again, but would wait for its lock.
     (log,) = campaign.project.folder.glob("results/logs/paper/train/lm_*.log")
     assert "Waiting" not in log.read_text() and log.read_text().count("Finished") == 1
-
-
-def test_a_cancelled_job_is_retried_with_more_time_and_memory(campaign):
-    first, second = (job for job in campaign.jobs if "polynomial" in job["Comment"])
-    assert (first["JobId"], first["JobState"]) == (campaign.cancelled, "CANCELLED")
-    assert minutes(second) > minutes(first) and megabytes(second) > megabytes(first)
-
-
-@pytest.mark.parametrize("run", ["resnet/polynomial1_lr0.1_T2000", LANGUAGE])
-def test_interrupted_runs_resume_from_their_checkpoints(campaign, run):
-    starts = re.findall(r"Starting .* at step (\d+) of (\d+)", campaign.events[run])
-    (first, _), (second, steps) = starts
-    assert int(first) == 0 < int(second) < int(steps)
 
 
 def test_results_equal_a_local_runs(campaign, local):
@@ -193,12 +260,14 @@ def test_a_laptop_redraws_from_copied_results(campaign, settings, tmp_path):
 
 @pytest.fixture(scope="module")
 def restart(slurm, campaign):
-    """Add three rates, kill Snakemake, and start again.
+    """Add three rates, ask for GPUs by --gres, kill Snakemake, and start again.
 
     By then 0.03 has finished unwatched, 0.02 is still training, and 0.04 can never succeed.
     """
     project = campaign.project
-    project.configure(experiments=resnet_rates(0.1, 0.02, 0.03, 0.04))
+    project.configure(
+        experiments=resnet_rates(0.1, 0.02, 0.03, 0.04), cluster={"gpu_option": "gres"}
+    )
     (runs,) = project.runs("resnet_*")
     slow, unwatched, broken = (runs / f"constant_lr{rate}_T2000" for rate in (0.02, 0.03, 0.04))
     broken.mkdir()
@@ -212,7 +281,7 @@ def restart(slurm, campaign):
     wait_for(lambda: any(slow.glob("step*.npz")))
     slurm("scancel", "--signal=STOP", orphan)
     wait_for(lambda: any(project.folder.glob("results/runs/paper/jobs/*lr0.03*.done")))
-    before = int(slurm.jobs()[-1]["JobId"])
+    before = slurm.last_id()
 
     locked = project.snakemake(*PROFILE, CONSTANT_TABLE, succeeds=False)
     project.snakemake("--profile", "slurm", "--unlock")
@@ -221,7 +290,7 @@ def restart(slurm, campaign):
     wait_for(lambda: "Waiting for another job" in read_if_there(log))
     slurm("scancel", "--signal=CONT", orphan)
     output = project.finish(snakemake, succeeds=False)
-    jobs = [job for job in slurm.jobs() if int(job["JobId"]) > before]
+    jobs = slurm.jobs(after=before)
     return SimpleNamespace(
         project=project, locked=locked, output=output, jobs=jobs, slow=slow, unwatched=unwatched
     )
@@ -250,8 +319,46 @@ def test_two_jobs_never_write_one_run(restart, local):
 
 
 def test_a_run_that_fails_for_good_stops_no_other_and_names_its_log(restart):
-    states = [job["JobState"] for job in restart.jobs if "lr0.04" in job["Comment"]]
-    assert states == ["FAILED"] * 3
-    assert [job["JobState"] for job in restart.jobs if "lr0.02" in job["Comment"]] == ["COMPLETED"]
+    assert states(of_rule(restart.jobs, "train_resnet", "lr0.04")) == ["FAILED"] * 3
+    assert states(of_rule(restart.jobs, "train_resnet", "lr0.02")) == ["COMPLETED"]
     (log,) = set(re.findall(r"log: (\S+\.log),? .*check log file", restart.output))
     assert "Cannot read the checkpoint" in (restart.project.folder / log).read_text()
+
+
+def test_a_site_that_takes_only_gres_is_never_asked_for_gpus(slurm, restart):
+    (job,) = of_rule(restart.jobs, "train_resnet", "lr0.02")
+    assert f"--gres=gpu:{GPU}:1" in job["SubmitLine"] and gpus(job) == ["1"]
+    lines = slurm("sacct", "-P", "-n", "-j", job["JobID"], "-o", "SubmitLine")
+    assert "srun" in lines and "--gpus" not in lines
+    assert re.search(rf"^{job['JobID']} \d/", (restart.project.folder / "seen").read_text(), re.M)
+
+
+def test_a_failed_preflight_is_the_only_job_and_says_what_to_change(slurm, settings, tmp_path):
+    old_driver = tmp_path / "bin/nvidia-smi"
+    old_driver.parent.mkdir()
+    old_driver.write_text("#!/bin/sh\necho 535.104.05\n")
+    old_driver.chmod(0o755)
+    site = {"setup": [f'export PATH="{old_driver.parent}:$PATH" CUDA_VISIBLE_DEVICES=']}
+    project = Project(tmp_path, **settings | {"use_cpu": False, "cluster": site})
+    before = slurm.last_id()
+    output = project.snakemake(*PROFILE, succeeds=False)
+    (job,) = slurm.jobs(after=before)
+    assert (job["Comment"], job["State"]) == ("rule_preflight", "FAILED")
+    assert "needs driver 580 or later" in output and "set `torch_build: cu126`" in output
+    assert not list(tmp_path.glob("data/*"))
+
+
+@pytest.mark.parametrize(
+    ("site", "advice"),
+    [
+        ({"gpu_model": "a100"}, "No node of the partition has all that the job asks for"),
+        ({"cpu_partition": "cpu"}, "Set cluster.gpu_partition and cluster.cpu_partition"),
+        ({"gpu_partition": "brief"}, "Set cluster.max_minutes to 30"),
+    ],
+)
+def test_a_wrong_site_setting_is_refused_before_anything_is_installed(
+    slurm, tmp_path, site, advice
+):
+    output = Project(tmp_path, cluster=site).snakemake("transformer", *PROFILE, succeeds=False)
+    assert advice in output and "has been submitted" not in output
+    assert not (tmp_path / ".venv-training").exists()

@@ -4,9 +4,14 @@ import re
 
 import pandas as pd
 import pytest
-from miniature import Project
+from miniature import Project, merged, shipped_config
 
 from optsched.claims.experiments import not_run
+from optsched.config.load import load_config
+from optsched.errors import InputError
+from optsched.files.results import provenance, write_json
+from optsched.training.jobs import budget
+from optsched.training.runs.sweep import Experiment
 
 
 @pytest.fixture
@@ -20,12 +25,20 @@ def planned(project, *arguments):
 
 
 def test_the_literal_profile_plans_everything_at_paper_scale(project):
-    project.snakemake("plan", "--config", "scale=paper")
+    shown = project.snakemake("plan", "--config", "scale=paper")
     plan = pd.read_csv(project.folder / "results/tables/plan.csv").set_index("model")
     jobs, output = planned(project, "--profile", "slurm")
     assert {"everything", "build_training_environment", "fig1", "fig9"} <= set(jobs)
     assert [jobs["train_resnet"], jobs["train_lm"]] == plan["jobs"].tolist()
     assert "results/figures/fig2.png" in output and "results/runs/laptop" not in output
+    assert [rule for rule in jobs if rule.startswith("preflight")] == ["preflight"]
+
+    (total,) = pd.read_csv(project.folder / "results/tables/plan_totals.csv").itertuples()
+    assert total.gpu_hours == pytest.approx(plan["job_hours"] @ [1, 3])
+    assert total.disk_gb == pytest.approx(
+        plan[["download_gb", "prepared_gb", "results_gb"]].to_numpy().sum()
+    )
+    assert f"In all: {total.gpu_hours:,.1f} GPU hours, {total.download_gb:,.1f} GB of down" in shown
 
 
 def test_config_and_targets_work_under_the_profile(project):
@@ -47,9 +60,51 @@ def test_plain_snakemake_reads_the_experiments_claims_but_never_trains(project):
     assert "runs/laptop" in output and "claims_latest.csv" not in output
 
 
-def test_the_environment_is_built_on_first_need_and_a_missing_package_is_named(project):
-    (project.folder / "envs/training.txt").write_text("# Nothing, to keep this test quick.\n")
-    project.configure(fashion_mnist_dir="images")
-    output = project.snakemake("prepare_images", succeeds=False)
-    assert ".venv-training/bin/python has no numpy" in output
-    assert (project.folder / ".venv-training/ready").exists()
+@pytest.mark.parametrize(
+    ("half", "model", "other"), [("resnet", "resnet", "lm"), ("transformer", "lm", "resnet")]
+)
+def test_one_half_needs_nothing_of_the_other(project, half, model, other):
+    jobs, output = planned(project, half, "--profile", "slurm")
+    assert {f"train_{model}", f"preflight_{half}", f"{half}_fig4"} <= set(jobs)
+    assert not {f"train_{other}", "preflight"} & set(jobs)
+    assert ("data/downloads/c4" in output) == (model == "lm")
+    assert ("data/downloads/cifar5m" in output) == (model == "resnet")
+    assert f"results/tables/{half}_claims.csv" in output
+
+
+def transformer(**changes):
+    return Experiment(load_config(merged(shipped_config(), changes)), "paper", "lm")
+
+
+def test_a_measured_speed_sets_the_cost_until_the_hardware_changes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    experiment = transformer()
+    (run,) = [r for r in experiment.runs if (r.family, r.steps) == ("cosine", 6000)][:1]
+    assumed = budget.training_seconds(experiment, run)
+    trial = {"width": run.recipe.width, "steps_per_second": 0.5, "host_megabytes": 40000}
+    settings = {"settings": budget.speed_settings(experiment)}
+    write_json(
+        budget.preflight_report(experiment), provenance("preflight", settings, trials=[trial])
+    )
+
+    more_rates = transformer(experiments={"paper": {"lm": {"rates": [0.1, 0.2]}}})
+    assert budget.training_seconds(more_rates, run) == 12000 != assumed
+    assert budget.training_megabytes(experiment, run.recipe.parameters, 1) == 3 * 50000
+    assert budget.plan([experiment])["speed"].tolist() == ["measured"]
+    assert budget.training_seconds(transformer(cluster={"gpu_model": "h100"}), run) == assumed
+
+
+def test_work_longer_than_the_limit_is_given_enough_jobs():
+    experiment = transformer(cluster={"max_minutes": 240})
+    assert budget.training_minutes(experiment, 10 * 3600, attempt=1) == 240
+    assert [budget.allocations(experiment, hours * 3600) for hours in (1, 10)] == [1, 4]
+
+
+@pytest.mark.parametrize("name", ["nvidia_a100-sxm4-80gb", "1g.10gb+me", "A100-PCIE-40GB", 3090])
+def test_any_type_of_gpu_is_taken(name):
+    assert transformer(cluster={"gpu_model": name}).config.cluster.gpu_model == str(name)
+
+
+def test_a_whole_entry_of_sinfo_is_not_taken_for_a_type():
+    with pytest.raises(InputError, match=r"cluster\.gpu_model: give the type alone"):
+        transformer(cluster={"gpu_model": "gpu:a100:4(S:0-1)"})

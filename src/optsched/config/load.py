@@ -1,9 +1,10 @@
 """Validate the whole configuration before any job starts."""
 
+import re
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import ValidationError
+from pydantic import AfterValidator, ValidationError
 
 from optsched.config.closed_loop import ClosedLoop
 from optsched.config.cluster import Cluster
@@ -13,12 +14,24 @@ from optsched.config.theory import Theory
 from optsched.errors import InputError
 
 
+def _torch_build(name: str) -> str:
+    if not re.fullmatch(r"cu\d{3,}|cpu", name):
+        raise ValueError("name one of PyTorch's builds, such as cu126 for CUDA 12.6, or cpu")
+    return name
+
+
 class Config(Section):
-    """The top level of config.yaml."""
+    """The top level of config.yaml, where each key is explained.
+
+    Keys that were added after the first release have defaults, so that its file still loads.
+    """
 
     theory: Theory
     scale: Literal["auto", "laptop", "paper"]
     training_python: str | None
+    base_python: str | None = None
+    torch_build: Annotated[str, AfterValidator(_torch_build)] | None = None
+    torch_index: str = "https://download.pytorch.org/whl"
     use_cpu: bool
     cifar5m_dir: str | None
     fashion_mnist_dir: str | None
@@ -31,7 +44,11 @@ class Config(Section):
 
 
 def load_config(raw: Mapping[str, Any]) -> Config:
-    """Raise one error that names every bad key."""
+    """Raise one error that names every bad key.
+
+    Args:
+        raw: The contents of config.yaml.
+    """
     try:
         return Config.model_validate(raw)
     except ValidationError as error:

@@ -11,6 +11,7 @@ from optsched.training.trainers.recipe import Machine
 
 
 def choose_device(machine: Machine) -> torch.device:
+    """This process's GPU, or the CPU if the machine has no GPUs or is told not to use them."""
     if machine.gpus == 0 or machine.use_cpu:
         # The order of sums follows the number of threads; one gives the same bits under any
         # scheduler. The cores go to other runs instead.
@@ -21,15 +22,20 @@ def choose_device(machine: Machine) -> torch.device:
         raise InputError(
             f"This job was promised {machine.gpus} GPU(s), but torch sees {found} on "
             f"{platform.node()} (CUDA_VISIBLE_DEVICES={os.environ.get('CUDA_VISIBLE_DEVICES')}); "
-            "check the partition, the driver and torch's build, or set use_cpu: true."
+            "`snakemake preflight` says why, and use_cpu: true trains on the CPU."
         )
     device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
     torch.cuda.set_device(device)
+    # cuDNN would round the inputs of fp32 convolutions to TF32's ten bits.
+    torch.backends.cudnn.allow_tf32 = False
+    torch.backends.cuda.matmul.allow_tf32 = False
+    # Timing picks the fastest kernels, so two runs on a GPU may differ in their last bits.
     torch.backends.cudnn.benchmark = True
     return device
 
 
 def device_name(device: torch.device) -> str:
+    """The name that results record."""
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
     return f"cpu ({platform.machine()})"

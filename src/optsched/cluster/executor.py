@@ -1,0 +1,275 @@
+"""The SLURM plugin's executor, changed so that no job state and no signal leaves it waiting.
+
+The plugin still submits the jobs, and takes all of its options. Version 2.8.0 of
+snakemake-executor-plugin-slurm, the only one that optsched has been run with, needs the rest:
+
+- It waits for ever on "CANCELLED by 1000", PREEMPTED, NODE_FAIL without a requeue, a held job, a
+  job that can never start, and a job that SLURM has forgotten. No option changes that.
+- Ctrl-C misses the jobs that are being submitted or polled, and then waits out a polling
+  interval. SIGTERM waits for all jobs.
+- It refuses GPU types with a hyphen, and its guess of an account fails.
+"""
+
+import asyncio
+import shlex
+import signal
+import threading
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import psutil
+import snakemake_executor_plugin_slurm as plugin
+from snakemake_interface_common.exceptions import WorkflowError
+from snakemake_interface_executor_plugins.registry import ExecutorPluginRegistry
+
+from optsched.cluster import queries, requests
+from optsched.cluster.queries import SlurmError
+from optsched.cluster.states import Outcome, Status, judge
+
+# A job counts as stuck or forgotten only when this many polls in a row find it so.
+_CONFIRMATIONS = 3
+# About an hour at the default interval, which outlasts a restart of the controller.
+_UNANSWERED_POLLS = 90
+
+
+def install() -> None:
+    """Have `--executor slurm` use the executor below."""
+    ExecutorPluginRegistry().get_plugin("slurm").executor = Executor
+    plugin.set_gres_string = lambda job: f" {shlex.join(requests.own_options(job.resources))}"
+
+
+@dataclass
+class _Watch:
+    """A submitted job, and for how long SLURM has said the same about it."""
+
+    info: Any
+    status: Status | None = None
+    polls: int = 0
+    since: float = 0.0
+
+    def see(self, status: Status | None) -> None:
+        if status != self.status or not self.polls:
+            self.status, self.polls, self.since = status, 0, time.monotonic()
+        self.polls += 1
+
+
+class Executor(plugin.Executor):
+    """Follows each job with `squeue`, then `sacct`, then a file that its command leaves."""
+
+    def __init__(self, workflow: Any, logger: Any) -> None:
+        # The base class starts the thread that polls, so these come first.
+        self._stopping = threading.Event()
+        self._watched: dict[str, _Watch] = {}
+        self._continued: Counter[Any] = Counter()
+        self._said: set[str] = set()
+        self._unanswered = 0
+        self._last_quiet = datetime.now()
+        super().__init__(workflow, logger)
+
+    # ---- Submitting ----
+
+    def get_account_arg(self, job: Any) -> Iterator[str]:
+        """Without an account, SLURM charges the user's default one."""
+        if job.resources.get("slurm_account"):
+            yield from super().get_account_arg(job)
+        else:
+            yield ""
+
+    def get_job_exec_suffix(self, job: Any) -> str:
+        """Leave a receipt of success, for when neither `squeue` nor `sacct` remembers the job."""
+        if self.array_jobs:  # The plugin appends options to the command of an array.
+            return ""
+        return f"touch {shlex.quote(str(self._receipt(job)))}"
+
+    def _receipt(self, job: Any) -> Path:
+        return Path(self.tmpdir, f"{job.jobid}.{job.attempt}.succeeded")
+
+    def run_jobs(self, jobs: list[Any]) -> None:
+        """Submit the jobs."""
+        end_on_sigterm()
+        _ = self.tmpdir  # It is made on first use, and the threads that submit would make two.
+        super().run_jobs(jobs)
+
+    def report_job_submission(self, job_info: Any, register_job: bool = True) -> None:
+        """Start to follow a job."""
+        self._watched[job_info.external_jobid] = _Watch(job_info)
+        super().report_job_submission(job_info, register_job)
+
+    def report_job_error(self, job_info: Any, msg: str | None = None, **details: Any) -> None:
+        """Report a failure, and where SLURM refused the job, the setting to change."""
+        if msg and job_info.external_jobid is None:
+            msg = f"{requests.advice(msg.partition('sbatch call:')[0])} {msg}".lstrip()
+        super().report_job_error(job_info, msg, **details)
+
+    # ---- Polling ----
+
+    async def sleep(self) -> None:
+        """Wait for the next poll, or for the workflow's end."""
+        seconds = self.workflow.executor_settings.init_seconds_before_status_checks
+        await asyncio.to_thread(self._stopping.wait, seconds)
+
+    async def check_active_jobs(self, active_jobs: list[Any]) -> AsyncIterator[Any]:
+        """Report the jobs that are over, and yield the others."""
+        began = datetime.now()
+        watches = [self._watched[info.external_jobid] for info in active_jobs]
+        if watches:
+            self._poll(watches)
+        for watch in watches:
+            if self._stopping.is_set() or not self._settle(watch):
+                yield watch.info
+            else:
+                del self._watched[watch.info.external_jobid]
+        if not self._unanswered and all(watch.status for watch in watches):
+            self._last_quiet = began
+
+    def _poll(self, watches: list[_Watch]) -> None:
+        clusters, silence = set(self._submitted_job_clusters), None
+        try:
+            found = queries.queued(self.run_uuid, clusters)
+        except SlurmError as error:
+            found, silence = {}, error
+        if any(watch.info.external_jobid not in found for watch in watches):
+            # Only an end is taken from accounting, which says RUNNING of jobs that it lost.
+            with suppress(SlurmError):
+                records = queries.accounted(self.run_uuid, self._last_quiet, clusters)
+                over = {job: s for job, s in records.items() if judge(s)[0] != Outcome.WAIT}
+                found = over | found
+        for watch in watches:
+            status = found.get(watch.info.external_jobid)
+            if status or not silence:
+                watch.see(status)
+        self._unanswered = self._unanswered + 1 if silence else 0
+        if self._unanswered == 1:
+            self.logger.warning(f"squeue does not answer ({silence}); asking again.")
+        if self._unanswered >= _UNANSWERED_POLLS:
+            jobs = ", ".join(f"{job} (log: {_log(w)})" for job, w in self._watched.copy().items())
+            raise WorkflowError(
+                f"squeue has not answered {self._unanswered} times in a row ({silence}). These "
+                f"SLURM jobs may still be running: {jobs}. Run the same command when it is back."
+            )
+
+    def _settle(self, watch: _Watch) -> bool:
+        """Act on what SLURM said about a job, and return whether that job is over."""
+        if watch.status is None:
+            return self._settle_forgotten(watch)
+        outcome, advice = judge(watch.status)
+        if outcome == Outcome.SUCCEEDED:
+            self._succeed(watch)
+        elif outcome == Outcome.ENDED:
+            if not (watch.status.state == "TIMEOUT" and self._continue(watch)):
+                self._fail(watch, f"ended as {watch.status}", advice or _missing_log(watch))
+        elif outcome == Outcome.STUCK and watch.polls >= _CONFIRMATIONS:
+            self._withdraw(watch)
+            self._fail(watch, f"was cancelled, as it would stay {watch.status}", advice)
+        else:
+            if outcome == Outcome.WAIT and advice:
+                self._say_once(watch, advice)
+            return False
+        return True
+
+    def _settle_forgotten(self, watch: _Watch) -> bool:
+        if watch.polls and self._receipt(watch.info.job).exists():
+            self._succeed(watch)
+            return True
+        # A shared file system may take this long to show the receipt.
+        patience = self.workflow.execution_settings.latency_wait
+        if watch.polls < _CONFIRMATIONS or time.monotonic() - watch.since < patience:
+            return False
+        self._withdraw(watch)
+        self._fail(
+            watch, "left the queue unfinished", "Neither squeue nor sacct says how it ended."
+        )
+        return True
+
+    def _continue(self, watch: _Watch) -> bool:
+        """Work that is longer than the site's time limit goes on without using up a retry."""
+        job = watch.info.job
+        self._continued[job] += 1
+        if self._continued[job] >= job.resources.get("allocations", 1):
+            return False
+        self.logger.info(f"{_name(watch)} reached the time limit, as planned, and goes on anew.")
+        self._submit_job(job)
+        return True
+
+    def _say_once(self, watch: _Watch, advice: str) -> None:
+        """Fifty jobs that wait for one reason get one line."""
+        if str(watch.status) not in self._said:
+            self._said.add(str(watch.status))
+            self.logger.warning(f"{_name(watch)} is {watch.status}. {advice}")
+
+    def _succeed(self, watch: _Watch) -> None:
+        if not self.workflow.executor_settings.keep_successful_logs:
+            with suppress(OSError):
+                _log(watch).unlink()
+        if watch.info.job.resources.get("show_log"):
+            for log in watch.info.job.log:
+                with suppress(OSError):
+                    self.logger.warning(Path(log).read_text(errors="replace"))
+        self.report_job_success(watch.info)
+
+    def _fail(self, watch: _Watch, event: str, advice: str) -> None:
+        message = f"{_name(watch)} {event}. {advice}".rstrip()
+        self.report_job_error(watch.info, f"{message} ", aux_logs=[str(_log(watch))])
+
+    def _withdraw(self, watch: _Watch) -> None:
+        """So that SLURM cannot start the job beside its retry."""
+        with suppress(SlurmError):
+            where = queries.cluster_options(self._submitted_job_clusters)
+            queries.slurm("scancel", *where, watch.info.external_jobid)
+
+    # ---- Ending ----
+
+    def cancel(self) -> None:
+        """Cancel every job of this workflow, on the cluster and on the login node."""
+        self._stopping.set()
+        self._job_submission_executor.shutdown(wait=True, cancel_futures=True)
+        where = queries.cluster_options(self._submitted_job_clusters)
+        try:
+            if jobs := list(self._watched):
+                with suppress(SlurmError):  # Some may have just ended.
+                    queries.slurm("scancel", *where, *jobs)
+            # Ctrl-C can stop sbatch after it has submitted a job and before it gives the id.
+            queries.slurm("scancel", *where, f"--name={self.run_uuid}")
+        except SlurmError as error:
+            self.logger.error(f"Jobs may be left ({error}); run: scancel --name={self.run_uuid}")
+        # SIGTERM, unlike Ctrl-C, does not reach downloads and other work on the login node.
+        for child in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                child.terminate()
+        self.shutdown()
+
+    def shutdown(self) -> None:
+        """Stop polling, at once."""
+        self._stopping.set()
+        super().shutdown()
+
+
+def end_on_sigterm() -> None:
+    """Make SIGTERM act as Ctrl-C does. Snakemake's own handler would wait for the whole queue."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+def _name(watch: _Watch) -> str:
+    job = watch.info.job
+    wildcards = ", ".join(map(str, getattr(job, "wildcards", ())))
+    return f"SLURM job {watch.info.external_jobid} ({f'{job.name} {wildcards}'.strip()})"
+
+
+def _log(watch: _Watch) -> Path:
+    return Path(watch.info.aux["slurm_logfile"])
+
+
+def _missing_log(watch: _Watch) -> str:
+    if _log(watch).exists():
+        return ""
+    return (
+        "SLURM left no log, so its node may be unable to write to this folder; "
+        "work in one that the compute nodes share."
+    )

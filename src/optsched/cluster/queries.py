@@ -1,0 +1,116 @@
+"""Ask SLURM about one workflow's jobs, which share a name."""
+
+import math
+import os
+import re
+import subprocess
+from collections.abc import Collection
+from datetime import datetime, timedelta
+
+from optsched.cluster.states import Status
+
+_PATIENCE_SECONDS = 60
+
+
+class SlurmError(RuntimeError):
+    """One of SLURM's commands is missing, failed or did not answer."""
+
+
+def slurm(*command: str) -> str:
+    """Run one of SLURM's commands, and return what it prints.
+
+    Args:
+        command: The program and its arguments.
+    """
+    # Users set these to filter what they see, which could hide our jobs.
+    filters = ("SQUEUE_", "SACCT_", "SCANCEL_")
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(filters)}
+    try:
+        done = subprocess.run(
+            command,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=_PATIENCE_SECONDS,
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise SlurmError(f"{command[0]}: {error}") from error
+    if done.returncode:
+        raise SlurmError(done.stderr.strip() or f"{command[0]} ended with {done.returncode}")
+    return done.stdout
+
+
+def cluster_options(clusters: Collection[str]) -> list[str]:
+    """The option that reaches jobs on other clusters than the local one.
+
+    Args:
+        clusters: The clusters that jobs were sent to by name.
+    """
+    return ["--clusters=all"] if clusters else []
+
+
+def queued(name: str, clusters: Collection[str] = ()) -> dict[str, Status]:
+    """The jobs that the controller knows, by id. It forgets one MinJobAge seconds after its end.
+
+    Args:
+        name: The jobs' name.
+        clusters: The clusters that jobs were sent to by name.
+    """
+    where = cluster_options(clusters) or ["--federation"]
+    listing = ["--noheader", "--all", "--array", "--states=all", "--format=%i|%T|%r|%P"]
+    return _parse(slurm("squeue", *listing, *where, "--name", name))
+
+
+def accounted(name: str, since: datetime, clusters: Collection[str] = ()) -> dict[str, Status]:
+    """The jobs that the accounting database knows, by id. It may lag behind the controller.
+
+    Args:
+        name: The jobs' name.
+        since: A time at which the jobs of interest had not yet ended.
+        clusters: The clusters that jobs were sent to by name.
+    """
+    where = cluster_options(clusters) or ["--federation"]
+    start = f"{since - timedelta(hours=1):%Y-%m-%dT%H:%M}"
+    listing = ["-X", "--parsable2", "--noheader", "--format=JobID,State"]
+    window = ["--starttime", start, "--endtime", "now"]
+    return _parse(slurm("sacct", *listing, *window, *where, "--name", name))
+
+
+def time_limit(partitions: object) -> float:
+    """The most minutes that a job may ask for. It is infinite if there is no limit, or no answer.
+
+    Args:
+        partitions: Names with commas between them, or None for the default partition.
+    """
+    try:
+        rows = [line.split("|") for line in slurm("sinfo", "-h", "-a", "-o", "%P|%l").splitlines()]
+    except SlurmError:
+        return math.inf
+    names = str(partitions).split(",")
+    limits = [
+        _as_minutes(row[-1])
+        for row in rows
+        if (row[0].rstrip("*") in names if partitions else row[0].endswith("*"))
+    ]
+    return max(limits, default=math.inf)
+
+
+def _as_minutes(limit: str) -> float:
+    if not (parts := re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):\d+", limit.strip())):
+        return math.inf
+    days, hours, minutes = (int(part or 0) for part in parts.groups())
+    return 1440 * days + 60 * hours + minutes
+
+
+def _parse(listing: str) -> dict[str, Status]:
+    jobs = {}
+    for line in listing.splitlines():
+        job, state, reason, partitions, *_ = (*map(str.strip, line.split("|")), "", "", "")
+        # sacct writes "CANCELLED by 1000", and marks a name that it shortened with a plus.
+        state = state.partition(" ")[0].rstrip("+")
+        # A revoked job is the copy that another cluster of a federation took over.
+        if state and state != "REVOKED":
+            jobs[job] = Status(state, reason, tuple(filter(None, partitions.split(","))))
+    return jobs

@@ -1,0 +1,56 @@
+from optsched.cluster import executor, gate
+from optsched.cluster.preflight import request as preflight_request
+
+# The rules that check a node, and the models that each tries. A job for the ResNet alone needs
+# only one GPU.
+PREFLIGHTS = {"preflight": MODELS, "preflight_resnet": ["resnet"], "preflight_transformer": ["lm"]}
+TARGETS_OF_BOTH = {
+    *("everything", "experiments", "fetch", "preflight"),
+    *("fig1", "fig4", "experiment_fits", "fit_experiments"),
+}
+
+
+def needs_preflight(model):
+    machine = EXPERIMENTS[model].machine
+    return ON_CLUSTER or (machine.gpus > 0 and not machine.use_cpu)
+
+
+def preflight_input(*models):
+    """An input function for the reports. The targets, which decide whether one job writes both,
+    are not known any earlier.
+    """
+
+    def reports(wildcards):
+        targets = workflow.dag_settings.targets or [workflow.default_target]
+        both = any(Path(target).stem in TARGETS_OF_BOTH for target in targets)
+        for alone in ("preflight_resnet", "preflight_transformer"):
+            workflow.ruleorder(*(("preflight", alone) if both else (alone, "preflight")))
+        return ancient([budget.preflight_report(EXPERIMENTS[model]) for model in models])
+
+    return reports
+
+
+def preflight_resources(models):
+    """As much as the largest training job asks for, but for a short time."""
+    experiments = [EXPERIMENTS[model] for model in models]
+    gpus = max(experiment.machine.gpus for experiment in experiments)
+    return {
+        "runtime": min(preflight_request.MINUTES * len(models), settings.cluster.max_minutes),
+        "mem_mb": max(map(preflight_request.megabytes, experiments)),
+        "show_log": 1,
+        **requests.gpu_resources(settings.cluster, gpus),
+    }
+
+
+def check_first():
+    """Before any job starts: put the preflight ahead of the rest, and try out the requests."""
+    if ON_CLUSTER:
+        executor.end_on_sigterm()
+    jobs = list(workflow.dag.needrun_jobs())
+    if checks := [job for job in jobs if job.name in PREFLIGHTS]:
+        try:
+            gate.check_requests([j for j in jobs if not j.is_local], workflow.executor_settings)
+        except InputError as error:
+            raise WorkflowError(str(error)) from None
+        gate.hold_lock(preflight_request.LOCK_PROBE)
+        gate.put_first(workflow.dag, checks)
