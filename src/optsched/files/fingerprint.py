@@ -24,7 +24,8 @@ def fingerprint(*modules: str) -> str:
 
 def _source(module: str) -> Path:
     path = _ROOT.joinpath(*MOVED.get(module, module).split("."))
-    return path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+    # A package that became a module leaves its __pycache__ behind in a clone.
+    return path / "__init__.py" if (path / "__init__.py").is_file() else path.with_suffix(".py")
 
 
 @cache
