@@ -1,8 +1,12 @@
 """The errors that users see, and the argument checks that raise them."""
 
 import math
+from collections.abc import Iterable
 from importlib.util import find_spec
 from numbers import Real
+from typing import TypeVar
+
+Value = TypeVar("Value")
 
 
 class InputError(ValueError):
@@ -25,6 +29,25 @@ class DivergenceError(InputError):
 
 class ConvergenceError(RuntimeError):
     """A solver stopped before it reached an optimum."""
+
+
+class SolverWarning(UserWarning):
+    """A schedule was found, but it is not all that was asked for, or not what it may seem."""
+
+
+def check_type(name: str, value: Value, *kinds: type) -> Value:
+    """Return `value`, the argument called `name`, if it is an instance of one of `kinds`."""
+    if not isinstance(value, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"`{name}` must be a {wanted}, not {type(value).__name__}.")
+    return value
+
+
+def check_choice(name: str, value: Value, choices: Iterable[str]) -> Value:
+    """Return `value`, the argument called `name`, if it is one of `choices`."""
+    if not (isinstance(value, str) and value in choices):
+        raise InputError(f"`{name}` must be one of {' | '.join(choices)}, not {value!r}.")
+    return value
 
 
 def check_number(

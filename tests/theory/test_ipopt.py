@@ -20,10 +20,16 @@ def test_adjoints_match_automatic_differentiation(momentum):
     loss = final_loss(model, x[:, 0], 1 / x[:, 1], x[:, 2] if momentum else None)
     value, gradient = casadi.Function("f", [x], [loss, casadi.gradient(loss, x)])(point.T)
     controls = Controls(lr, inverse, np.ones(15, int), beta if momentum else None)
-    ours, rows = Dynamics(exact_modes(model.spectrum), 0.25).derivatives(controls)
-    assert ours == pytest.approx(float(value), rel=1e-12)
-    mine, theirs = ([0, 1], [0, 2]) if momentum else ([0, 2], [0, 1])
-    np.testing.assert_allclose(rows[mine], gradient.full().T[theirs], rtol=1e-9)
+    dynamics = Dynamics(exact_modes(model.spectrum), 0.25)
+    by_lr, by_inverse_batch, by_beta = gradient.full().T / float(value)
+    if momentum:
+        ours = dynamics.momentum_derivatives(controls)
+        np.testing.assert_allclose(ours.by_beta, by_beta, rtol=1e-9)
+    else:
+        ours = dynamics.sgd_derivatives(controls)
+        np.testing.assert_allclose(ours.by_inverse_batch, by_inverse_batch, rtol=1e-9)
+    np.testing.assert_allclose(ours.by_lr, by_lr, rtol=1e-9)
+    assert math.exp(ours.log_loss) == pytest.approx(float(value), rel=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def step_by_step(schedule, model):
     listed = model.spectrum.features <= 300
     modes = exact_modes(model.spectrum) if listed else compress(model.spectrum, lr.sum(), 2)
     controls = Controls(lr, inverse, np.ones(len(lr), int), beta)
-    return Dynamics(modes, model.noise_floor).history(controls)
+    return Dynamics(modes, model.noise_floor).step_history(controls)
 
 
 @settings(derandomize=True, max_examples=40, deadline=None, database=None)
@@ -78,7 +78,9 @@ def test_momentum_kernel_at_beta_one_is_sgd():
     dynamics = Dynamics(exact_modes(SMALL.spectrum), SMALL.noise_floor)
     plain = controls_of(schedules.cosine(50, 0.8), 3)
     with_beta = plain._replace(beta=np.ones(50))
-    np.testing.assert_allclose(dynamics.history(with_beta), dynamics.history(plain), rtol=1e-12)
+    np.testing.assert_allclose(
+        dynamics.step_history(with_beta), dynamics.step_history(plain), rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize("momentum", [False, True])
@@ -89,22 +91,38 @@ def test_adjoints_match_finite_differences(lengths, momentum):
     controls = Controls(lr / max(rows / 100, 1), inverse, np.array(lengths), None)
     controls = controls._replace(beta=beta) if momentum else controls
     dynamics = Dynamics(exact_modes(SMALL.spectrum), SMALL.noise_floor)
-    loss, derivatives = dynamics.derivatives(controls)
+    slopes = (dynamics.momentum_derivatives if momentum else dynamics.sgd_derivatives)(controls)
+    loss = math.exp(slopes.log_loss)
     assert loss == pytest.approx(dynamics.loss(controls), rel=1e-12)
-    for name, row in {"lr": 0, **({"beta": 1} if momentum else {"inverse_batch": 2})}.items():
+    for name in ("lr", "beta" if momentum else "inverse_batch"):
         values = getattr(controls, name)
         nudge = 1e-5 * values * random.normal(size=rows)
         up, down = (dynamics.loss(controls._replace(**{name: values + d})) for d in (nudge, -nudge))
-        assert derivatives[row] @ nudge == pytest.approx((up - down) / 2, rel=1e-4)
+        slope = loss * getattr(slopes, f"by_{name}")
+        assert slope @ nudge == pytest.approx((up - down) / 2, rel=1e-4)
+
+
+def test_an_sgd_block_of_any_length_is_its_steps_when_the_loss_feeds_no_noise_back():
+    # With σ² far above the excess loss, L is constant, which is all that a block assumes.
+    dynamics = Dynamics(exact_modes(SMALL.spectrum), 1e9)
+    lengths = np.array([3, 1, 37, 100, 6])
+    blocks = Controls(np.linspace(0.5, 0.1, 5), np.full(5, 1e-10), lengths)
+    parent = np.arange(5).repeat(lengths)
+    ours = dynamics.sgd_derivatives(blocks)
+    steps = dynamics.sgd_derivatives(blocks.take(parent, np.ones_like(parent)))
+    assert ours.log_loss == pytest.approx(steps.log_loss, abs=1e-8)
+    for name in ("by_lr", "lr_curvature", "by_inverse_batch"):
+        summed = np.bincount(parent, getattr(steps, name))
+        np.testing.assert_allclose(getattr(ours, name), summed, rtol=1e-6)
 
 
 def test_curvature_is_the_hessians_diagonal():
     dynamics = Dynamics(exact_modes(SMALL.spectrum), SMALL.noise_floor)
     controls = controls_of(schedules.linear(10, 0.6), 3)
-    loss, derivatives = dynamics.derivatives(controls)
+    loss, curvature = dynamics.loss(controls), dynamics.sgd_derivatives(controls).lr_curvature
     for t, nudge in enumerate(0.1 * np.eye(10)):
         up, down = (dynamics.loss(controls._replace(lr=controls.lr + d)) for d in (nudge, -nudge))
-        assert derivatives[1, t] == pytest.approx((up - 2 * loss + down) / 0.01, rel=1e-8)
+        assert loss * curvature[t] == pytest.approx((up - 2 * loss + down) / 0.01, rel=1e-8)
 
 
 @pytest.mark.parametrize(("a", "b"), [(3.5, 2), (3.5, 5), (1.02, 1.02), (1.3, 2.8), (9, 1.3)])

@@ -140,13 +140,14 @@ def test_blocks_reach_the_stepwise_optimum_within_their_estimate(b, steps):
     model = paper(b, 300)
     problem = pose(model, steps, tolerance=2e-4)
     blocks, stepwise = solve_rates(problem), solve_rates(problem, stepwise_up_to=steps)
-    assert stepwise.converged and stepwise.controls.stepwise and not blocks.controls.stepwise
+    assert not stepwise.doubts and stepwise.controls.stepwise and not blocks.controls.stepwise
     exact, optimum = (
         evaluate(schedule_of(each.controls, with_batch=False), model) for each in (blocks, stepwise)
     )
     assert exact.method == "exact"
-    assert math.exp(blocks.value) == pytest.approx(exact.excess_loss, rel=1e-4)
-    assert 0 < exact.excess_loss / optimum.excess_loss - 1 < blocks.gap < 1e-3
+    assert math.exp(blocks.log_loss) == pytest.approx(exact.excess_loss, rel=1e-4)
+    (gap,) = blocks.doubts
+    assert 0 < exact.excess_loss / optimum.excess_loss - 1 < gap.size < 1e-3
 
 
 @pytest.mark.parametrize("b", [2, 5])

@@ -10,18 +10,21 @@ from typing import Any
 import casadi
 import numpy as np
 
-from optsched.control.batches import make_whole
+from optsched.control.candidate import Candidate, Cause, Doubt, unfinished_unless
 from optsched.control.knots import Knots
+from optsched.control.lbfgs import MAX_ITERATIONS, Minimum
 from optsched.control.momentum import SPACING
 from optsched.control.problem import Problem
-from optsched.control.solution import Candidate
+from optsched.control.rounding import make_whole
 from optsched.control.stability import stable_rate
 from optsched.errors import InputError
-from optsched.model.dynamics import NEGLIGIBLE, Controls, Dynamics
+from optsched.model.dynamics import Controls, Dynamics
 from optsched.model.model import Model
 from optsched.model.modes import exact_modes
+from optsched.model.precision import NEGLIGIBLE
 from optsched.schedules.schedule import Floats
 
+# Past these steps, or steps × features, a solve takes hours.
 MAX_STEPS = 20_000
 MAX_SIZE = 2 * 10**7
 
@@ -35,12 +38,19 @@ _OPTIONS = {
     "ipopt.linear_solver": "mumps",
     "ipopt.tol": 1e-8,
     "ipopt.acceptable_tol": 1e-5,
-    "ipopt.max_iter": 5000,
+    "ipopt.max_iter": MAX_ITERATIONS,
 }
 
 
 def final_loss(model: Model, lr: Any, batch: Any, beta: Any = None) -> Any:
-    """The excess loss as a CasADi expression of columns with a control for each step."""
+    """The excess loss as a CasADi expression.
+
+    Args:
+        model: The learning problem.
+        lr: A column with η for each step.
+        batch: The same for m.
+        beta: The same for β, or None for SGD.
+    """
     eigenvalues, powers = model.spectrum.listed()
     lam = casadi.DM(eigenvalues)
     state, control = casadi.MX.sym("state", len(powers), 3), casadi.MX.sym("control", 3)
@@ -58,6 +68,7 @@ def final_loss(model: Model, lr: Any, batch: Any, beta: Any = None) -> Any:
 
 
 def solve_ipopt(problem: Problem) -> Candidate:
+    """The best schedule for `problem`."""
     model, steps = problem.model, problem.steps
     if steps > MAX_STEPS or steps * model.spectrum.features > MAX_SIZE:
         raise InputError(
@@ -66,14 +77,16 @@ def solve_ipopt(problem: Problem) -> Candidate:
         )
     dynamics = Dynamics(exact_modes(model.spectrum), model.noise_floor)
     safe = min(problem.cap, stable_rate(dynamics.modes, steps / problem.samples)) / 2
-    start = problem.controls(safe * (1 - np.arange(steps) / steps), np.ones(steps, dtype=np.int64))
+    start = problem.controls(safe * (1 - np.arange(steps) / steps), problem.single_steps())
     if problem.optimize == "lr,momentum":
-        return _on_knots(problem, start._replace(beta=np.full(steps, steps**-0.5)))
+        return _on_knots(problem, dynamics, start._replace(beta=np.full(steps, steps**-0.5)))
     if not (problem.smooth and problem.cap > problem.unit):
         return _on_steps(problem, dynamics, start)
     capped = _on_steps(replace(problem, cap=problem.unit), dynamics, start)
-    raised = _on_knots(problem, capped.controls)
-    return raised if raised.converged and raised.value < capped.value else capped
+    raised = _on_knots(problem, dynamics, capped.controls)
+    if raised.has(Cause.UNFINISHED) or raised.log_loss >= capped.log_loss:
+        return capped.doubting(Doubt(Cause.RESTRICTED))
+    return raised
 
 
 def _on_steps(problem: Problem, dynamics: Dynamics, start: Controls) -> Candidate:
@@ -89,17 +102,18 @@ def _on_steps(problem: Problem, dynamics: Dynamics, start: Controls) -> Candidat
         for column in zip(*rows[: 1 + free_batch], strict=True)
     )
     miss = casadi.sum1(batch) / problem.samples - 1 if free_batch else casadi.MX(0, 1)
-    solved, value, converged, iterations = _minimize(x, cost, miss, first, low, high)
-    controls = start._replace(lr=problem.cap * solved[:steps])
-    found = Candidate(controls, value, converged, iterations, "ipopt, one control a step", 0.0)
+    minimum = _minimize(x, cost, miss, first, low, high)
+    controls = start._replace(lr=problem.cap * minimum.x[:steps])
+    if free_batch:
+        controls = controls._replace(inverse_batch=1 / (mean * minimum.x[steps:]))
+    found = _candidate(controls, minimum, "one control a step", dynamics)
     if not free_batch:
         return found
     # IPOPT has no whole numbers, so its batches are rounded as the native solver's are.
-    relaxed = found._replace(controls=controls._replace(inverse_batch=1 / (mean * solved[steps:])))
-    return make_whole(problem, dynamics, relaxed)._replace(method=found.method)
+    return replace(make_whole(problem, dynamics, found), method=found.method)
 
 
-def _on_knots(problem: Problem, start: Controls) -> Candidate:
+def _on_knots(problem: Problem, dynamics: Dynamics, start: Controls) -> Candidate:
     knots = Knots.spaced(problem.steps, SPACING)
     at, first = knots.position(start.lengths), knots.sample(start)
     basis = casadi.sparsify(np.maximum(1 - abs(at[:, None] - np.arange(knots.count)), 0))
@@ -111,16 +125,21 @@ def _on_knots(problem: Problem, start: Controls) -> Candidate:
         casadi.bilin(knots.bending(problem), v, v) for v in logs
     )
     low, high = knots.bounds(problem, momentum=bool(beta))
-    solved, value, converged, iterations = _minimize(x, cost, casadi.MX(0, 1), first, low, high)
-    controls = knots.controls(problem, solved, start, at)
-    return Candidate(controls, value, converged, iterations, f"ipopt, {knots.count} knots")
+    minimum = _minimize(x, cost, casadi.MX(0, 1), first, low, high)
+    controls = knots.controls(problem, minimum.x, start, at)
+    found = _candidate(controls, minimum, f"{knots.count} knots", dynamics)
+    return found.doubting(Doubt(Cause.RESTRICTED))
 
 
-def _minimize(
-    x: Any, cost: Any, zero: Any, first: Floats, low: Floats, high: Floats
-) -> tuple[Floats, float, bool, int]:
+def _candidate(controls: Controls, minimum: Minimum, method: str, dynamics: Dynamics) -> Candidate:
+    log_loss, doubts = dynamics.log_loss(controls), unfinished_unless(minimum.converged)
+    return Candidate(controls, log_loss, f"ipopt, {method}", minimum.iterations, doubts)
+
+
+def _minimize(x: Any, cost: Any, zero: Any, first: Floats, low: Floats, high: Floats) -> Minimum:
+    """Minimise `cost` over `x`, from `first`, within the bounds and with `zero` held at 0."""
     solver = casadi.nlpsol("solver", "ipopt", {"x": x, "f": cost, "g": zero}, _OPTIONS)
     result = solver(x0=first, lbx=low, ubx=high, lbg=0, ubg=0)
     report, value = solver.stats(), float(result["f"])
-    converged = report["success"] and math.isfinite(value)
-    return np.clip(result["x"].full().ravel(), low, high), value, converged, report["iter_count"]
+    solved = np.clip(result["x"].full().ravel(), low, high)
+    return Minimum(solved, value, report["success"] and math.isfinite(value), report["iter_count"])

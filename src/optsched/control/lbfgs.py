@@ -11,15 +11,51 @@ from typing import NamedTuple
 import numpy as np
 
 from optsched.files.jit import kernel
+from optsched.model.precision import TRICKLE
 from optsched.schedules.schedule import Floats
 
-Objective = Callable[[Floats], tuple[float, Floats, Floats, Floats | None]]
-
+MAX_ITERATIONS = 5000
+# The moves that are remembered. More of them cost more than the iterations that they save.
 _MEMORY = 8
-_WINDOW = 25
+# A valley counts as flat when this many iterations gain less than the tolerance each.
+_FLAT_FOR = 25
+# A move is accepted if it gains this share of what its slope promised (Armijo's rule). If not,
+# it shrinks by this factor.
+_SUFFICIENT_GAIN, _SHRINK = 1e-4, 0.3
+# The tries before the memory is dropped, and, without one, before the move is lost in rounding.
+_TRIES_WITH_MEMORY, _TRIES_WITHOUT = 12, 60
+# A search that rounding has stopped still counts if it promised at most this many tolerances.
+_STALLED_SLACK = 1e3
+# Stands in for a curvature of 0.
+_LEAST_CURVATURE = 1e-200
+
+
+class Point(NamedTuple):
+    """What an objective knows at one point.
+
+    Attributes:
+        value: Its value, or inf where it cannot be used.
+        gradient: Its gradient.
+        curvature: The diagonal of its Hessian, or an estimate of that.
+        room: Each variable's longest safe move in its one risky direction, if there are any.
+    """
+
+    value: float
+    gradient: Floats
+    curvature: Floats
+    room: Floats | None = None
 
 
 class Minimum(NamedTuple):
+    """Where a search ended.
+
+    Attributes:
+        x: The variables.
+        value: The objective there.
+        converged: Whether the search came to rest.
+        iterations: The moves that it made.
+    """
+
     x: Floats
     value: float
     converged: bool
@@ -27,60 +63,63 @@ class Minimum(NamedTuple):
 
 
 def minimize(
-    objective: Objective,
+    objective: Callable[[Floats], Point],
     start: Floats,
     lower: Floats | float,
     upper: Floats | float,
     tolerance: float,
-    max_iterations: int = 5000,
+    max_iterations: int = MAX_ITERATIONS,
 ) -> Minimum:
-    """`objective` returns the value (inf if unusable), the gradient and the Hessian's diagonal.
+    """Descend from a start to a local minimum.
 
-    It also returns, or None, each variable's longest safe move in its one risky direction.
-    The search has converged when both the diagonal and the quasi-Newton model promise less than
-    `tolerance`, or when a flat valley yields less than that an iteration for a good while.
+    Args:
+        objective: What to minimise.
+        start: The first point.
+        lower: The least value of each variable.
+        upper: The greatest.
+        tolerance: The search has converged when both the diagonal and the quasi-Newton model
+            promise less than this, or when a flat valley has long yielded less an iteration.
+        max_iterations: When to give up.
     """
     low, high = np.zeros_like(start) + lower, np.zeros_like(start) + upper
     x = np.clip(start, low, high)
-    value, gradient, curvature, room = objective(x)
-    if not math.isfinite(value):
+    here = objective(x)
+    if not math.isfinite(here.value):
         return Minimum(x, math.inf, False, 0)
-    moves, changes = np.empty((2, _MEMORY, len(x)))
-    products = np.empty(_MEMORY)
-    stored, values = 0, [value]
+    # The last moves, the changes in the gradient that they made, and the products of the two.
+    memory = np.empty((_MEMORY, len(x))), np.empty((_MEMORY, len(x))), np.empty(_MEMORY)
+    stored, values = 0, [here.value]
     for iteration in range(max_iterations):
         direction, promise = _direction(
-            x, gradient, curvature, low, high, moves, changes, products, stored
+            x, here.gradient, here.curvature, low, high, *memory, stored
         )
-        flat = len(values) > _WINDOW and values[-_WINDOW] - value < _WINDOW * tolerance
+        flat = len(values) > _FLAT_FOR and values[-_FLAT_FOR] - here.value < _FLAT_FOR * tolerance
         if promise < tolerance or flat:
-            return Minimum(x, value, True, iteration)
-        if room is not None:
-            direction = np.where(direction / room > 1, room, direction)
-        length = 1.0
-        for _ in range(12 if stored else 60):
-            trial, slope = _project(x, direction, length, low, high, gradient)
+            return Minimum(x, here.value, True, iteration)
+        if here.room is not None:
+            direction = np.where(direction / here.room > 1, here.room, direction)
+        for attempt in range(_TRIES_WITH_MEMORY if stored else _TRIES_WITHOUT):
+            trial, slope = _project(x, direction, _SHRINK**attempt, low, high, here.gradient)
             if slope < 0:
-                trial_value, trial_gradient, trial_curvature, trial_room = objective(trial)
-                if trial_value <= value + 1e-4 * slope:
+                there = objective(trial)
+                if there.value <= here.value + _SUFFICIENT_GAIN * slope:
                     break
-            length *= 0.3
         else:
             if not stored:  # Not even the gradient leads down: rounding has the last word.
-                return Minimum(x, value, promise < 1e3 * tolerance, iteration)
+                return Minimum(x, here.value, promise < _STALLED_SLACK * tolerance, iteration)
             stored = 0
             continue
-        stored = _remember(x, trial, gradient, trial_gradient, moves, changes, products, stored)
-        x, value, gradient, curvature = trial, trial_value, trial_gradient, trial_curvature
-        room = trial_room
-        values.append(value)
-    return Minimum(x, value, False, max_iterations)
+        stored = _remember(x, trial, here.gradient, there.gradient, *memory, stored)
+        x, here = trial, there
+        values.append(here.value)
+    return Minimum(x, here.value, False, max_iterations)
 
 
 @kernel
 def _project(
     x: Floats, direction: Floats, length: float, low: Floats, high: Floats, gradient: Floats
 ) -> tuple[Floats, float]:
+    """The point after a move, held in the box, and the change that the gradient predicts."""
     trial, slope = np.empty(len(x)), 0.0
     for i in range(len(x)):
         trial[i] = min(max(x[i] + length * direction[i], low[i]), high[i])
@@ -99,6 +138,7 @@ def _remember(
     products: Floats,
     stored: int,
 ) -> int:
+    """Store a move, and return the new count. Negative curvature clears the memory."""
     product = 0.0
     for i in range(len(x)):
         product += (new_x[i] - x[i]) * (new_gradient[i] - gradient[i])
@@ -129,7 +169,7 @@ def _direction(
     diagonal_promise = 0.0
     for i in range(size):
         held = ((x[i] <= low[i]) & (gradient[i] >= 0)) | ((x[i] >= high[i]) & (gradient[i] <= 0))
-        inverse[i] = 0.0 if held else 1 / max(curvature[i], 1e-200)
+        inverse[i] = 0.0 if held else 1 / max(curvature[i], _LEAST_CURVATURE)
         q[i] = -gradient[i]
         diagonal_promise += min(q[i] * q[i] * inverse[i], abs(q[i]) * (high[i] - low[i]))
     used, scale = min(stored, _MEMORY), 1.0
@@ -142,7 +182,7 @@ def _direction(
         for i in range(size):
             q[i] -= alpha * changes[slot, i]
         if age == 0:
-            weight = 1e-300
+            weight = TRICKLE
             for i in range(size):
                 weight += changes[slot, i] * changes[slot, i] * inverse[i]
             scale = products[slot] / weight

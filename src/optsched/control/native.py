@@ -3,15 +3,20 @@
 from dataclasses import replace
 
 from optsched.control.batches import solve_batches
-from optsched.control.knots import Knots, improve_knots
+from optsched.control.candidate import Candidate, Cause, Doubt, best
+from optsched.control.knots import KNOT_DESCENT, Knots, improve_knots
 from optsched.control.momentum import solve_momentum
 from optsched.control.problem import Problem
-from optsched.control.rates import improve_rates, refine_spectrum, solve_rates
-from optsched.control.solution import Candidate, best
+from optsched.control.rates import improve_rates, solve_rates
+from optsched.control.refinement import refine_spectrum
 from optsched.model.dynamics import Controls, Dynamics
+
+# Rates alone bend less than they do with momentum, so their knots are a little further apart.
+_KNOT_SPACING = 1.0
 
 
 def solve_native(problem: Problem) -> Candidate:
+    """The best schedule for `problem`."""
     if problem.optimize == "lr,momentum":
         return solve_momentum(problem)
     solver = solve_batches if problem.optimize == "lr,batch" else solve_rates
@@ -26,9 +31,10 @@ def solve_native(problem: Problem) -> Candidate:
     improve = _improve_smoothly if problem.smooth else improve_rates
     raised = improve(problem, dynamics, capped.controls)
     raised, dynamics = refine_spectrum(problem, dynamics, raised, improve)
-    capped = capped._replace(value=dynamics.log_derivatives(capped.controls)[0])
-    return best(capped, raised)._replace(gap=None)
+    capped = replace(capped, log_loss=dynamics.log_loss(capped.controls))
+    return best(capped, raised).doubting(Doubt(Cause.RESTRICTED))
 
 
 def _improve_smoothly(problem: Problem, dynamics: Dynamics, start: Controls) -> Candidate:
-    return improve_knots(problem, dynamics, Knots.spaced(problem.steps, 1.0), start, 1e-6)
+    knots = Knots.spaced(problem.steps, _KNOT_SPACING)
+    return improve_knots(problem, dynamics, knots, start, KNOT_DESCENT)

@@ -10,14 +10,31 @@ from collections.abc import Callable
 import numpy as np
 
 from optsched.control.lbfgs import Minimum
+from optsched.model.precision import TRICKLE
 from optsched.schedules.schedule import Floats
 
 Objective = Callable[[Floats], tuple[float, Floats]]
 
+_MAX_ROUNDS = 60
+# The move by which the Hessian is measured: well above rounding, and well below any bend.
 _NUDGE = 1e-6
 # Variables are logarithms, so this bounds every change to a factor of e.
 _LONGEST_MOVE = 1.0
+# Added to every curvature, so that the model always has a minimum.
 _LEAST_CURVATURE = 1e-9
+# Levenberg–Marquardt damping: its first value, its factors after a move that kept half of its
+# promise and after one that lost, and the curvature that it assumes where there is none.
+_FIRST_DAMPING, _EASE, _STIFFEN, _DAMPED_CURVATURE = 1e-6, 0.3, 10.0, 1e-4
+# A round ends when its Hessian is stale: after these many moves and more for each variable,
+_MOVES, _MOVES_PER_VARIABLE = 20, 3
+# or when the model promises less than this share of the tolerance,
+_SPENT_SHARE = 1e-3
+# or when this many moves in a row each gain less than this share of it.
+_IDLE_MOVES, _IDLE_SHARE = 10, 0.02
+# A move that loses more than this has left the region that the Hessian describes.
+_WILD_LOSS = 1.0
+# Powell's damping keeps at least this share of the curvature along a move.
+_KEPT_CURVATURE = 0.2
 
 
 def minimize(
@@ -26,11 +43,17 @@ def minimize(
     low: Floats,
     high: Floats,
     tolerance: float,
-    max_rounds: int = 60,
+    max_rounds: int = _MAX_ROUNDS,
 ) -> Minimum:
     """Each round measures the Hessian by differences, then follows it with BFGS updates.
 
-    It has converged when a whole round, with its fresh Hessian, gains less than `tolerance`.
+    Args:
+        objective: Gives the value, which may be inf, and the gradient.
+        start: The first point.
+        low: The least value of each variable.
+        high: The greatest.
+        tolerance: The search has converged when a whole round gains less than this.
+        max_rounds: When to give up.
     """
     x = np.clip(start, low, high)
     value, gradient = objective(x)
@@ -39,23 +62,23 @@ def minimize(
     iterations = 0
     for _ in range(max_rounds):
         hessian = _measure_hessian(objective, x, gradient, low, high)
-        before, damping, idle = value, 1e-6, 0
-        for _ in range(20 + 3 * len(x)):
+        before, damping, idle = value, _FIRST_DAMPING, 0
+        for _ in range(_MOVES + _MOVES_PER_VARIABLE * len(x)):
             move = _boxed_step(hessian, damping, gradient, low - x, high - x)
             promise = -(gradient @ move + move @ hessian @ move / 2)
-            if not promise > tolerance * 1e-3:
+            if not promise > _SPENT_SHARE * tolerance:
                 break
             iterations += 1
             trial = np.clip(x + move, low, high)
             trial_value, trial_gradient = objective(trial)
             gain = value - trial_value
-            if gain > -1:
+            if gain > -_WILD_LOSS:
                 _update(hessian, move, trial_gradient - gradient)
-            damping *= 0.3 if gain > 0.5 * promise else 1.0 if gain > 0 else 10.0
+            damping *= _EASE if gain > promise / 2 else 1.0 if gain > 0 else _STIFFEN
             if gain > 0:
                 x, value, gradient = trial, trial_value, trial_gradient
-                idle = idle + 1 if gain < tolerance / 50 else 0
-                if idle > 10:
+                idle = idle + 1 if gain < _IDLE_SHARE * tolerance else 0
+                if idle > _IDLE_MOVES:
                     break
         if before - value < tolerance:
             return Minimum(x, value, True, iterations)
@@ -63,6 +86,7 @@ def minimize(
 
 
 def _held(gradient: Floats, down: Floats, up: Floats) -> np.ndarray:
+    """The variables that their gradient presses against a bound."""
     return ((down >= 0) & (gradient >= 0)) | ((up <= 0) & (gradient <= 0))
 
 
@@ -88,13 +112,13 @@ def _boxed_step(
     hessian: Floats, damping: float, gradient: Floats, down: Floats, up: Floats
 ) -> Floats:
     """Walk toward the model's minimum, pinning each variable that meets its bound on the way."""
-    model = hessian + np.diag(damping * (1e-4 + np.abs(hessian.diagonal())))
+    model = hessian + np.diag(damping * (_DAMPED_CURVATURE + np.abs(hessian.diagonal())))
     free, move = ~_held(gradient, down, up), np.zeros_like(gradient)
     down, up = np.maximum(down, -_LONGEST_MOVE), np.minimum(up, _LONGEST_MOVE)
     while free.any():
         step = np.linalg.solve(model[free][:, free], -(gradient + model @ move)[free])
         room = np.where(step > 0, up[free], down[free]) - move[free]
-        share = np.abs(room) / (np.abs(step) + 1e-300)
+        share = np.abs(room) / (np.abs(step) + TRICKLE)
         reached = min(share.min(), 1.0)
         move[free] += reached * step
         if reached == 1:
@@ -109,7 +133,7 @@ def _update(hessian: Floats, move: Floats, change: Floats) -> None:
     expected, seen = move @ image, move @ change
     if not expected > 0:
         return
-    if seen < 0.2 * expected:
-        share = 0.8 * expected / (expected - seen)
-        change, seen = share * change + (1 - share) * image, 0.2 * expected
+    if seen < _KEPT_CURVATURE * expected:
+        share = (1 - _KEPT_CURVATURE) * expected / (expected - seen)
+        change, seen = share * change + (1 - share) * image, _KEPT_CURVATURE * expected
     hessian += np.outer(change, change / seen) - np.outer(image, image / expected)

@@ -1,15 +1,23 @@
 """One function in front of both solvers."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import Literal, get_args
 
+from optsched.control.candidate import Candidate
 from optsched.control.native import solve_native
-from optsched.control.problem import pose
-from optsched.control.solution import Solution, conclude, schedule_of
-from optsched.errors import InputError, require_extra
+from optsched.control.problem import Optimize, Problem, pose
+from optsched.control.solution import Solution, announce, conclude, schedule_of
+from optsched.control.tolerances import DEFAULT_GAP
+from optsched.errors import check_choice, require_extra
+from optsched.files.jit import interruptible
+from optsched.model.exhaustion import exhaustion_warnings
 from optsched.model.model import Model
 from optsched.model.spectrum import PowerLaw
+
+Solver = Literal["native", "ipopt"]
 
 
 def solve(
@@ -17,49 +25,69 @@ def solve(
     steps: int,
     *,
     lr_max: float | None = None,
-    optimize: str = "lr",
+    optimize: Optimize = "lr",
     samples: int | None = None,
     batch_max: int | None = None,
-    solver: str = "native",
+    solver: Solver = "native",
     smooth: bool = True,
-    tolerance: float = 1e-4,
+    tolerance: float = DEFAULT_GAP,
     strict: bool = True,
 ) -> Solution:
     """The schedule with the lowest expected loss after `steps` updates.
 
     Args:
+        model: The learning problem.
+        steps: T, the number of updates.
         lr_max: The cap on the rate. The default is 1/λ₁.
-        optimize: "lr", "lr,batch" or "lr,momentum".
+        optimize: What is free: the rates alone, or the batches or the momentum as well.
         samples: With "lr,batch", what the whole batches sum to. The default is batch × steps.
         batch_max: With "lr,batch", the largest batch.
         solver: "native", or "ipopt" for the paper's method.
         smooth: Above a cap of 1/λ₁ the true optimum is a zigzag. False asks for that.
         tolerance: The optimality gap to aim for when a long run is solved in blocks.
-        strict: False returns an unconverged solution, so marked, instead of raising
-            `ConvergenceError`.
+        strict: False returns an unconverged solution, so marked, instead of raising an error.
 
-    >>> from optsched import Model, PowerLaw
-    >>> model = Model(PowerLaw(a=3.5, b=2, features=1000), noise=0.5, batch=5)
-    >>> f"{solve(model, 100).excess_loss:.5f}"
-    '0.00724'
+    Raises:
+        InputError: An argument cannot be used.
+        ConvergenceError: The search did not come to rest.
+
+    Warns:
+        SolverWarning: A gap above 0.1% may remain, or the run exhausts a power law's features.
+
+    Example:
+        >>> from optsched import Model, PowerLaw
+        >>> model = Model(PowerLaw(a=3.5, b=2, features=1000), noise=0.5, batch=5)
+        >>> best = solve(model, 100)
+        >>> best.status, f"{best.excess_loss:.5f}"
+        ('optimal', '0.00724')
     """
     problem = pose(model, steps, lr_max, optimize, samples, batch_max, smooth, tolerance)
-    if solver == "native":
-        method = solve_native
-    elif solver == "ipopt":
+    return announce(noting_exhaustion(solve_problem(problem, solver, strict=strict), model))
+
+
+def solve_problem(problem: Problem, solver: Solver = "native", *, strict: bool = True) -> Solution:
+    """Solve a checked `problem` in silence. `solver` and `strict` are those of `solve`."""
+    method: Callable[[Problem], Candidate] = solve_native
+    if check_choice("solver", solver, get_args(Solver)) == "ipopt":
         require_extra("casadi", "ipopt", "The ipopt solver")
-        from optsched.control.ipopt import solve_ipopt as method
-    else:
-        raise InputError(f"`solver` must be native or ipopt, not {solver!r}.")
-    _load_kernels()
-    began = time.perf_counter()
-    found = method(problem)
-    schedule = schedule_of(found.controls, with_batch=optimize == "lr,batch")
-    solution = conclude(found, schedule, model, strict=strict)
-    return replace(solution, seconds=time.perf_counter() - began)
+        from optsched.control.ipopt import solve_ipopt
+
+        method = solve_ipopt
+    with interruptible():
+        _load_kernels()
+        began = time.perf_counter()
+        found = method(problem)
+        schedule = schedule_of(found.controls, with_batch=problem.optimize == "lr,batch")
+        return conclude(found, schedule, problem.model, began=began, strict=strict)
+
+
+def noting_exhaustion(solution: Solution, model: Model) -> Solution:
+    """`solution`, with a further warning if its run learns every feature of `model`."""
+    notes = exhaustion_warnings(solution.schedule, model)
+    return replace(solution, warnings=(*solution.warnings, *notes))
 
 
 @cache
 def _load_kernels() -> None:
     """Loading machine code is an import in all but name, so it stays out of `seconds`."""
-    solve_native(pose(Model(PowerLaw(2, 2, features=100), noise=1, batch=4), steps=10))
+    solve_native(pose(Model(PowerLaw(2, 2, features=100), noise=1, batch=4), steps=100))

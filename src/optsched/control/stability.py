@@ -1,53 +1,81 @@
 """How close SGD is to blowing up.
 
-Within a long block the loss settles at a level in proportion to 1/(1 − κ), where κ is the share
-of it that returns as noise. With small batches the hard phase's optimum hugs the wall at κ = 1.
-A step's own curvature doesn't see that wall, so a solver has to be told of it.
+Within a long block the loss settles at a level in proportion to 1/(1 − κ), where
+
+    κ = (η/m) Σ_k λ_k / (2 − (1 + 1/m) ηλ_k)
+
+is the share of it that returns as noise. With small batches the hard phase's optimum hugs the
+wall at κ = 1. A step's own curvature doesn't see that wall, so a solver has to be told of it.
 """
 
 from typing import Any
 
 import numpy as np
 
-from optsched.model.dynamics import Controls, Dynamics
+from optsched.model.dynamics import Controls, Dynamics, SgdDerivatives
 from optsched.model.modes import Modes
 from optsched.schedules.schedule import Floats
+
+# One move of a search may cover this share of the distance to the wall.
+WALL_STEP = 0.4
+# Below this stiffness the wall is too far away to limit a move.
+SOFT = 0.5
+# A schedule below this share of the stable rate is safe without a look.
+_SURELY_STABLE = 0.9
+# Factors on the rates, to bring back one that has been tipped over the wall.
+_RETREATS = (1, 0.998, 0.97)
+# Stands in for a distance to the wall that is 0 or less, and for a stiffness of 0.
+_TOUCHING = 1e-12
+# Stands in for a rate of 0.
+_LEAST_RATE = 1e-100
+
+
+def stable_rate(modes: Modes, inverse_batch: Any) -> Any:
+    """2/((1 + 1/m) λ₁ + Σλ/m), for these `modes` and a number or array `inverse_batch`.
+
+    A constant rate below it converges, and the wall is not far above.
+    """
+    eigenvalues, trace = _moving(modes)
+    return 2 / ((1 + inverse_batch) * eigenvalues.max() + inverse_batch * trace.sum())
+
+
+def stiffness(modes: Modes, controls: Controls) -> Floats:
+    """For each block of `controls` on `modes`, how near the wall is.
+
+    It is the inverse of the relative rise in η, or fall in m, that would meet it.
+    """
+    eigenvalues, trace = _moving(modes)
+    lr, inverse = controls.lr, controls.inverse_batch
+    gain = 1 / np.maximum(2 - np.outer((1 + inverse) * lr, eigenvalues), _TOUCHING)
+    kappa, slope = inverse * lr * (gain @ trace), 2 * inverse * lr * (gain**2 @ trace)
+    # A short block can stand beyond the wall for as long as it lasts.
+    return np.minimum(slope / np.maximum(1 - kappa, _TOUCHING), controls.lengths / 2) + _TOUCHING
+
+
+def rate_curvature(controls: Controls, slopes: SgdDerivatives, stiff: Floats) -> Floats:
+    """An estimate of ∂²/∂η² for each block of `controls`, from its `slopes` and `stiff`ness."""
+    wall = np.abs(slopes.by_lr) * stiff / (controls.lr + _LEAST_RATE)
+    return slopes.lr_curvature * (1 + stiff) + wall
+
+
+def safe_rise(controls: Controls, stiff: Floats) -> Floats:
+    """How far the rate of each block of `controls` may rise in one move, given its `stiff`ness."""
+    return np.where(stiff > SOFT, WALL_STEP * (controls.lr + _LEAST_RATE) / stiff, np.inf)
+
+
+def backed_off(dynamics: Dynamics, controls: Controls) -> Controls:
+    """`controls`, with lower rates if that is better on `dynamics`.
+
+    Resampling or rounding can tip a schedule over the wall, and this brings it back.
+    """
+    safe = _SURELY_STABLE * stable_rate(dynamics.modes, controls.inverse_batch)
+    if (controls.lr <= safe).all():
+        return controls
+    options = [*(controls.lr * factor for factor in _RETREATS), np.minimum(controls.lr, safe)]
+    return min((controls._replace(lr=lr) for lr in options), key=dynamics.loss)
 
 
 def _moving(modes: Modes) -> tuple[Floats, Floats]:
     """The eigenvalues that carry noise, and their shares of the trace."""
     used = (modes.eigenvalue > 0) & (modes.gain > 0)
     return modes.eigenvalue[used], modes.gain[used] / modes.eigenvalue[used]
-
-
-def stable_rate(modes: Modes, inverse_batch: Any) -> Any:
-    """A constant rate below 2/((1 + 1/m) λ₁ + Σλ/m) converges, and the edge is not far above."""
-    eigenvalues, trace = _moving(modes)
-    return 2 / ((1 + inverse_batch) * eigenvalues.max() + inverse_batch * trace.sum())
-
-
-def stiffness(modes: Modes, controls: Controls) -> Floats:
-    """For each block, the inverse of the relative rise in η, or fall in m, that meets the wall."""
-    eigenvalues, trace = _moving(modes)
-    lr, inverse = controls.lr, controls.inverse_batch
-    gain = 1 / np.maximum(2 - np.outer((1 + inverse) * lr, eigenvalues), 1e-9)
-    share, slope = inverse * lr * (gain @ trace), 2 * inverse * lr * (gain**2 @ trace)
-    # A short block can stand beyond the wall for as long as it lasts.
-    return np.minimum(slope / np.maximum(1 - share, 1e-12), controls.lengths / 2) + 1e-12
-
-
-def rate_terms(controls: Controls, rows: Floats, stiff: Floats) -> tuple[Floats, Floats]:
-    """An estimate of each block's ∂²/∂η², and how far its rate may safely rise at once."""
-    lr = controls.lr + 1e-100
-    curvature = rows[1] * (1 + stiff) + np.abs(rows[0]) * stiff / lr
-    return curvature, np.where(stiff > 0.5, 0.4 * lr / stiff, np.inf)
-
-
-def backed_off(dynamics: Dynamics, controls: Controls) -> Controls:
-    """Resampling or rounding can tip a schedule over the wall; this brings it back."""
-    safe = 0.9 * stable_rate(dynamics.modes, controls.inverse_batch)
-    if (controls.lr <= safe).all():
-        return controls
-    options = [controls.lr * factor for factor in (1, 0.998, 0.97)]
-    options.append(np.minimum(controls.lr, safe))
-    return min((controls._replace(lr=lr) for lr in options), key=dynamics.loss)

@@ -1,7 +1,8 @@
 """Compile numba kernels, and keep them on disk wherever that is possible."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numba
@@ -24,6 +25,20 @@ def kernel(function: Function) -> Function:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Nowhere is writable, so every process compiles for itself.
         return numba.njit(**_OPTIONS)(function)
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Restore a Ctrl-C that numba has wrapped in a `SystemError` on its way out of a kernel."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
 
 
 class _Announcer(event.Listener):

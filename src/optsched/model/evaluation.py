@@ -1,36 +1,51 @@
-"""The loss of a schedule, by the most exact method that is affordable."""
+"""The loss of a schedule: choose the most exact method that is affordable, then run it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from optsched.errors import DivergenceError
-from optsched.model.dynamics import NEGLIGIBLE, Controls, Dynamics, controls_of
+from optsched.errors import DivergenceError, check_type
+from optsched.model.dynamics import Controls, Dynamics, controls_of
 from optsched.model.model import Model
-from optsched.model.modes import compress, exact_modes
+from optsched.model.modes import FINEST_LEVEL, compress, exact_modes
+from optsched.model.precision import NEGLIGIBLE, ROUNDING
 from optsched.model.spectrum import MAX_LISTED
+from optsched.schedules.coercion import ScheduleLike, as_schedule
 from optsched.schedules.grid import block_lengths
-from optsched.schedules.schedule import Counts, Floats, Schedule
+from optsched.schedules.schedule import Counts, Floats
 
 Method = Literal["exact", "compressed", "blocks"]
 
 # A run has diverged once its loss is this many times the loss that it started with.
 DIVERGENCE_FACTOR = 1e12
-# Mode updates, each a fraction of a nanosecond, that one pass may take.
+# Updates of one mode by SGD that a pass may take: a few tenths of a second.
 _AFFORDABLE = 1e9
-_MOMENTUM_COST = 4
-_COMPRESSED_TOLERANCE = 1e-9
-_BLOCK_TOLERANCE = 1e-6
-_FINEST_LEVEL = 6
+# An update costs this much more with momentum, and with more modes than fit the processor's cache.
+_MOMENTUM_COST, _UNCACHED_COST, _CACHED_MODES = 4, 5, 20_000
+# The relative errors that the two approximate methods aim for.
+_COMPRESSED_TOLERANCE, _BLOCK_TOLERANCE = 1e-9, 1e-6
+# With momentum the loss rings, and following that more closely takes seconds.
+_MOMENTUM_BLOCK_TOLERANCE = 2e-5
+# Passes in blocks, as (ratio, parts) of `Dynamics.block_history`. Both change from one pass to
+# the next, or two passes could share their blocks and agree for that reason alone.
+_BLOCK_PASSES = ((0.032, 1), (0.008, 2), (0.002, 4), (0.0005, 16))
+# Keeps the range of a compressed spectrum finite when the rates are absurd, in units of 1/λ₁.
+_LONGEST_REACH = 1e30
+# A long run's curve has a point whenever this share of the remaining steps has passed.
+_CURVE_RATIO = 0.02
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`excess_loss` is L_T − σ², and `error_estimate` its relative error.
+    """The expected loss at the end of a schedule.
 
-    `method` is "exact" (every mode, every step), "compressed" (a compressed spectrum, every
-    step) or "blocks" (a compressed spectrum, many steps at once).
+    Attributes:
+        excess_loss: L_T − σ².
+        error_estimate: The relative error of that loss.
+        method: "exact" (every mode, every step), "compressed" (a compressed spectrum, every
+            step) or "blocks" (a compressed spectrum, many steps at once).
     """
 
     excess_loss: float
@@ -40,9 +55,13 @@ class Evaluation:
 
 @dataclass(frozen=True, eq=False)
 class LossCurve:
-    """The excess loss after `step` updates, from 0 to T.
+    """The expected loss along a run.
 
-    `bias` is the excess loss of the mean weights, and `variance` is the rest.
+    Attributes:
+        step: The number of updates made, from 0 to T.
+        excess_loss: L − σ² after that many.
+        bias: The excess loss of the mean weights.
+        variance: The rest of the excess loss.
     """
 
     step: Counts
@@ -50,85 +69,134 @@ class LossCurve:
     bias: Floats
     variance: Floats
 
+    def __repr__(self) -> str:
+        return (
+            f"LossCurve({len(self.step):,} points over {self.step[-1]:,} steps, "
+            f"excess_loss from {self.excess_loss[0]:.6g} to {self.excess_loss[-1]:.6g})"
+        )
 
-def evaluate(schedule: Schedule, model: Model) -> Evaluation:
-    """The expected final loss. Raises `DivergenceError`, with the step, if the run blows up.
 
-    >>> from optsched import PowerLaw
-    >>> evaluate(Schedule([0.5]), Model(PowerLaw(2, 2, features=1), noise=0, batch=1)).excess_loss
-    0.75
+def evaluate(schedule: ScheduleLike, model: Model) -> Evaluation:
+    """The expected loss at the end of a schedule.
+
+    Args:
+        schedule: A `Schedule`, a list or array with a rate for each step, or a schedule file.
+        model: The learning problem.
+
+    Raises:
+        DivergenceError: The run blows up. The error holds the step.
+
+    Example:
+        >>> from optsched import PowerLaw
+        >>> evaluate([0.5], Model(PowerLaw(2, 2, features=1), noise=0, batch=1)).excess_loss
+        0.75
     """
-    excess, error, method = _history(controls_of(schedule, model.batch), model)
+    controls = controls_of(as_schedule(schedule), check_type("model", model, Model).batch)
+    method = _choose_method(controls, model)
+    excess, error = _METHODS[method](controls, model)
     return Evaluation(float(excess[-1]), error, method)
 
 
-def loss_curve(schedule: Schedule, model: Model) -> LossCurve:
-    """The loss over time: at every step up to 10⁶ steps, and at some thousands of them beyond."""
-    controls = controls_of(schedule, model.batch)
+def loss_curve(schedule: ScheduleLike, model: Model) -> LossCurve:
+    """The loss over time: at every step up to 10⁶ steps, and at some thousands of them beyond.
+
+    Args:
+        schedule: A `Schedule`, a list or array with a rate for each step, or a schedule file.
+        model: The learning problem.
+
+    Raises:
+        DivergenceError: The run blows up. The error holds the step.
+    """
+    schedule = as_schedule(schedule)
+    controls = controls_of(schedule, check_type("model", model, Model).batch)
     if not controls.stepwise:
-        ends = np.union1d(block_lengths(schedule.steps, 0.02).cumsum(), schedule.lengths.cumsum())
-        row = np.searchsorted(schedule.starts, ends) - 1
-        beta = None if controls.beta is None else controls.beta[row]
-        lengths = np.diff(ends, prepend=0)
-        controls = Controls(controls.lr[row], controls.inverse_batch[row], lengths, beta)
-    excess = _history(controls, model)[0]
+        wanted = block_lengths(schedule.steps, _CURVE_RATIO)
+        ends = np.union1d(wanted.cumsum(), schedule.lengths.cumsum())
+        rows = np.searchsorted(schedule.starts, ends) - 1
+        controls = controls.take(rows, np.diff(ends, prepend=0))
+    run = _METHODS[_choose_method(controls, model)]
+    excess, _ = run(controls, model)
     # The mean weights follow the run with an infinite batch.
-    bias = _history(controls._replace(inverse_batch=0 * controls.inverse_batch), model)[0]
+    bias, _ = run(controls._replace(inverse_batch=0 * controls.inverse_batch), model)
     step = np.concatenate([[0], controls.lengths.cumsum()])
     return LossCurve(step, excess, bias, np.maximum(excess - bias, 0))
 
 
-def _history(controls: Controls, model: Model) -> tuple[Floats, float, Method]:
-    spectrum, floor = model.spectrum, model.noise_floor
-    cost = len(controls.lr) * (1 if controls.beta is None else _MOMENTUM_COST)
-    if controls.stepwise and spectrum.features <= min(MAX_LISTED, _AFFORDABLE / cost):
-        return _run(Dynamics(exact_modes(spectrum), floor), controls, 0.0), 0.0, "exact"
+def _choose_method(controls: Controls, model: Model) -> Method:
+    features = model.spectrum.features
+    if not controls.stepwise:
+        return "blocks"
+    if features <= MAX_LISTED and _cost(controls, features) <= _AFFORDABLE:
+        return "exact"
+    return "compressed"
 
-    with np.errstate(over="ignore"):
-        reach = min(float(controls.lr @ controls.lengths), 1e30 / spectrum.top_eigenvalue)
-    tolerance = _COMPRESSED_TOLERANCE if controls.stepwise else _BLOCK_TOLERANCE
-    ratio = 0.008
-    excess = _run(Dynamics(compress(spectrum, reach, 0), floor), controls, ratio)
-    for level in range(1, _FINEST_LEVEL + 1):
-        dynamics = Dynamics(compress(spectrum, reach, level), floor)
-        coarser, excess = excess, _run(dynamics, controls, ratio)
-        error = _difference(coarser, excess)
-        if error <= tolerance or 2 * cost * len(dynamics.modes.gain) > _AFFORDABLE:
-            break
-    if controls.stepwise:
-        return excess, error + _rounding(controls), "compressed"
 
-    while True:
-        # Cutting every row as well makes sure that the two passes never share their blocks.
-        ratio /= 4
-        coarser, excess = excess, _run(dynamics, _quartered(controls), ratio)[::4]
+def _run_exact(controls: Controls, model: Model) -> tuple[Floats, float]:
+    return _by_steps(Dynamics(exact_modes(model.spectrum), model.noise_floor), controls), 0.0
+
+
+def _run_compressed(controls: Controls, model: Model) -> tuple[Floats, float]:
+    _, excess, error = _refine_spectrum(controls, model, _by_steps, _COMPRESSED_TOLERANCE)
+    return excess, error + ROUNDING * len(controls.lr)
+
+
+def _run_blocks(controls: Controls, model: Model) -> tuple[Floats, float]:
+    tolerance = _BLOCK_TOLERANCE if controls.beta is None else _MOMENTUM_BLOCK_TOLERANCE
+    dynamics, excess, error = _refine_spectrum(controls, model, _by_blocks, tolerance)
+    for ratio, parts in _BLOCK_PASSES[1:]:
+        coarser, excess = excess, _by_blocks(dynamics, controls, ratio, parts)
         block_error = _difference(coarser, excess)
-        if block_error <= tolerance or ratio < 0.001 or cost > 1e5:
-            return excess, error + block_error + _rounding(controls), "blocks"
+        too_dear = parts * parts * _cost(controls, len(dynamics.modes.gain)) > _AFFORDABLE
+        if block_error <= tolerance or too_dear:
+            break
+    return excess, error + block_error + ROUNDING * len(controls.lr)
 
 
-def _quartered(controls: Controls) -> Controls:
-    lengths = ((controls.lengths[:, None] + np.arange(4)) // 4).ravel()
-    beta = None if controls.beta is None else controls.beta.repeat(4)
-    return Controls(controls.lr.repeat(4), controls.inverse_batch.repeat(4), lengths, beta)
+# Each returns the excess loss at the edges of the rows, and the relative error of the last.
+_METHODS = {"exact": _run_exact, "compressed": _run_compressed, "blocks": _run_blocks}
 
 
-def _run(dynamics: Dynamics, controls: Controls, ratio: float) -> Floats:
-    ceiling = DIVERGENCE_FACTOR * float(dynamics.modes.start.sum() + dynamics.floor)
-    if controls.stepwise:
-        excess = dynamics.history(controls)
-        bounded = np.abs(excess) <= ceiling
-        step = -1 if bounded.all() else int(np.argmin(bounded)) - 1
-    else:
-        excess, step = dynamics.adaptive_history(controls, ratio, ceiling)
-    if step >= 0:
-        raise DivergenceError(step)
+def _refine_spectrum(
+    controls: Controls, model: Model, run: Callable[[Dynamics, Controls], Floats], tolerance: float
+) -> tuple[Dynamics, Floats, float]:
+    """Run on ever more modes until the final loss stands still. The last change is the error."""
+    with np.errstate(over="ignore"):
+        reach = min(controls.reach, _LONGEST_REACH / model.spectrum.top_eigenvalue)
+    excess = run(Dynamics(compress(model.spectrum, reach, 0), model.noise_floor), controls)
+    for level in range(1, FINEST_LEVEL + 1):
+        dynamics = Dynamics(compress(model.spectrum, reach, level), model.noise_floor)
+        coarser, excess = excess, run(dynamics, controls)
+        error = _difference(coarser, excess)
+        if error <= tolerance or _cost(controls, 2 * len(dynamics.modes.gain)) > _AFFORDABLE:
+            break
+    return dynamics, excess, error
+
+
+def _by_steps(dynamics: Dynamics, controls: Controls) -> Floats:
+    excess = dynamics.step_history(controls)
+    bounded = np.abs(excess) <= DIVERGENCE_FACTOR * dynamics.initial_loss
+    if not bounded.all():
+        raise DivergenceError(int(np.argmin(bounded)) - 1)
     return np.where(excess > NEGLIGIBLE, excess, 0.0)
+
+
+def _by_blocks(
+    dynamics: Dynamics,
+    controls: Controls,
+    ratio: float = _BLOCK_PASSES[0][0],
+    parts: int = _BLOCK_PASSES[0][1],
+) -> Floats:
+    ceiling = DIVERGENCE_FACTOR * dynamics.initial_loss
+    excess, diverged_at = dynamics.block_history(controls, ratio, parts, ceiling)
+    if diverged_at >= 0:
+        raise DivergenceError(diverged_at)
+    return np.where(excess > NEGLIGIBLE, excess, 0.0)
+
+
+def _cost(controls: Controls, modes: float) -> float:
+    updates = len(controls.lr) * modes * (1 if controls.beta is None else _MOMENTUM_COST)
+    return updates * (1 if modes <= _CACHED_MODES else _UNCACHED_COST)
 
 
 def _difference(coarser: Floats, finer: Floats) -> float:
     return float(abs(coarser[-1] - finer[-1]) / max(coarser[-1], finer[-1], NEGLIGIBLE))
-
-
-def _rounding(controls: Controls) -> float:
-    return 1e-16 * len(controls.lr)

@@ -7,18 +7,55 @@ compressed model is still a valid one, and an optimiser cannot drive its loss be
 
 import math
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from optsched.model.spectrum import PowerLaw, Spectrum, power_sum
+from optsched.model.gauss import gauss_rules
+from optsched.model.spectrum import MeasuredSpectrum, PowerLaw, Spectrum, power_sum
 from optsched.schedules.schedule import Floats
 
+
+class _Resolution(NamedTuple):
+    exact: int  # The top modes decide stability, so this many stay as they are.
+    width: float  # Of a panel, in log λ.
+    order: int  # Nodes for each measure on a panel.
+
+
+_LEVELS = (
+    _Resolution(4, 2.0, 4),
+    _Resolution(8, 2.0, 6),
+    _Resolution(16, 1.0, 6),
+    _Resolution(32, 1 / 2, 6),
+    _Resolution(32, 1 / 4, 6),
+    _Resolution(32, 1 / 8, 6),
+    _Resolution(32, 1 / 16, 6),
+)
+FINEST_LEVEL = len(_LEVELS) - 1
+# A long measured spectrum is reduced once, more finely than any level, and compressed from that.
+_REDUCED = _Resolution(1024, 1 / 32, 6)
+_REDUCE_FROM_MODES = 50_000
+_reduced: WeakKeyDictionary[MeasuredSpectrum, "Modes"] = WeakKeyDictionary()
+
+# A power law's first ranks are summed one by one, and the rest are integrated.
 _SUMMED_RANKS = 1024
 _LEGENDRE_POINTS, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(8)
+# A mode with λχ below this never moves.
+_FROZEN = 1e-13
+# Bounds on 1/χ and on the log of a rank, which only keep them inside floating point.
+_SLOWEST, _FASTEST, _LARGEST_LOG_RANK = 1e-300, 1e100, 300
+# Empty modes fill the last SIMD registers, which is faster than leaving a scalar remainder.
+_SIMD_WIDTH = 8
 
 
 class Modes(NamedTuple):
-    """`start` is a mode's share of the initial loss, and `gain` its share of Σ λ²."""
+    """Features, or nodes that each stand for many features.
+
+    Attributes:
+        eigenvalue: λ.
+        start: The mode's share of the initial loss, λ w*².
+        gain: Its share of Σ λ², by which it takes up noise.
+    """
 
     eigenvalue: Floats
     start: Floats
@@ -26,47 +63,66 @@ class Modes(NamedTuple):
 
 
 def exact_modes(spectrum: Spectrum) -> Modes:
+    """A mode for each feature of `spectrum`, the largest eigenvalue first."""
     eigenvalues, powers = spectrum.listed()
     return Modes(eigenvalues, powers, eigenvalues**2)
 
 
 def compress(spectrum: Spectrum, reach: float, level: int = 0) -> Modes:
-    """Modes for schedules whose rates sum to at most `reach`. Each level is finer than the last.
+    """A few modes that give nearly the loss of the whole spectrum.
 
-    For SGD, level 0 is usually good to 1e-5, level 1 to 1e-8 and level 2 to 1e-11.
+    Args:
+        spectrum: What to compress.
+        reach: The most that a schedule's rates will sum to.
+        level: From 0 to `FINEST_LEVEL`. For SGD, level 0 is usually good to 1e-5, level 1 to
+            1e-8 and level 2 to 1e-11.
     """
-    order, width = (3, 2.0) if level == 0 else (6, 4.0 / 2**level)
-    slow = min(1 / max(reach, 1e-100), spectrum.top_eigenvalue)
+    resolution = _LEVELS[level]
+    slow = min(1 / max(reach, 1 / _FASTEST), spectrum.top_eigenvalue)
     if isinstance(spectrum, PowerLaw) and spectrum.features > 2 * _SUMMED_RANKS:
-        fine = _integrated_modes(spectrum, slow, width / 4)
+        fine = _integrated_modes(spectrum, slow, resolution.width / 4)
+    elif isinstance(spectrum, MeasuredSpectrum) and spectrum.features > _REDUCE_FROM_MODES:
+        if spectrum not in _reduced:
+            _reduced[spectrum] = _sorted(_on_panels(exact_modes(spectrum), _SLOWEST, _REDUCED))
+        fine = _reduced[spectrum]
     else:
         fine = exact_modes(spectrum)
-    # The top modes decide stability, so they stay exact, as do panels too small to gain from.
-    logs = np.log(np.maximum(fine.eigenvalue / slow, 0.5))
-    panel = np.where(logs > 0, np.ceil(logs / width), 0).astype(int)
-    loose = np.arange(len(panel)) >= 4 << min(level, 3)
-    loose &= np.bincount(panel[loose], minlength=panel.max() + 1)[panel] > 2 * order
-    kept = Modes(*(column[~loose] for column in fine))
+    modes = _on_panels(fine, slow, resolution)
+    return _joined(modes, Modes(*np.zeros((3, -len(modes.gain) % _SIMD_WIDTH))))
+
+
+def _on_panels(fine: Modes, slow: float, resolution: _Resolution) -> Modes:
+    """Gauss nodes for modes in falling order. Panel 0 holds all that are slower than `slow`."""
+    exact, width, order = resolution
+    place = (np.log(np.maximum(fine.eigenvalue, slow)) - np.log(slow)) / width
+    panel = np.ceil(place).astype(np.int64)
+    loose = np.arange(len(panel)) >= exact
+    # A panel with no more modes than its two rules have nodes gains nothing.
+    loose &= np.bincount(panel[loose], minlength=panel[0] + 1)[panel] > 2 * order
+    parts = [Modes(*(column[~loose] for column in fine))]
     if not loose.any():
-        return kept
-    # Below 1/reach the loss is close to a polynomial in λ itself.
+        return parts[0]
     panel = panel[loose]
-    position = np.where(panel > 0, logs[loose] / width - panel + 1, fine.eigenvalue[loose] / slow)
-    parts = [kept]
+    # Below 1/reach the loss is close to a polynomial in λ itself, and not in log λ.
+    linear = np.minimum(fine.eigenvalue[loose], slow) / slow
+    position = np.where(panel > 0, place[loose] - panel + 1, linear)
+    edges = np.concatenate([[0], np.flatnonzero(panel[1:] != panel[:-1]) + 1, [len(panel)]])
+    home = panel[edges[:-1], None]
     for is_start, measure in ((True, fine.start), (False, fine.gain)):
-        home, nodes, weights = _gauss_rules(panel, position, measure[loose], order)
-        eigenvalue = slow * np.where(home > 0, np.exp((nodes + home - 1) * width), nodes)
-        parts.append(Modes(eigenvalue, weights * is_start, weights * (not is_start)))
-    # Empty modes fill the last SIMD register, which is faster than leaving a scalar remainder.
-    parts.append(Modes(*np.zeros((3, -sum(len(part.gain) for part in parts) % 8))))
-    return Modes(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+        nodes, weights = gauss_rules(position, measure[loose], edges, order)
+        logarithmic = np.exp(math.log(slow) + (nodes + home - 1) * width)
+        eigenvalue, used = np.where(home > 0, logarithmic, slow * nodes), weights > 0
+        parts.append(
+            Modes(eigenvalue[used], weights[used] * is_start, weights[used] * (not is_start))
+        )
+    return _joined(*parts)
 
 
 def _integrated_modes(spectrum: PowerLaw, slow: float, width: float) -> Modes:
     """The first ranks one by one, and the rest as an integral with Euler–Maclaurin end terms."""
     a, b, head = spectrum.a, spectrum.b, _SUMMED_RANKS
-    # Modes this far below 1/reach never move, so one mode at λ = 0 stands for them all.
-    frozen = math.exp(min(math.log(1e13 / slow) / b, 300))
+    # One mode at λ = 0 stands for all the frozen ones.
+    frozen = math.exp(min(-math.log(_FROZEN * slow) / b, _LARGEST_LOG_RANK))
     last = float(min(spectrum.features, max(math.ceil(frozen), 2 * head)))
     span = math.log(head + 0.5), math.log(last - 0.5)
     edges = np.linspace(*span, math.ceil((span[1] - span[0]) * max(b / width, a / 2)) + 1)
@@ -77,32 +133,14 @@ def _integrated_modes(spectrum: PowerLaw, slow: float, width: float) -> Modes:
     between = (inner * half * _LEGENDRE_WEIGHTS).ravel()
     count = np.concatenate([np.ones(head - 1), ends, between, ends[::-1]])
     rest = power_sum(a, last + 1, spectrum.features)
-    return Modes(
-        np.append(rank**-b, 0.0),
-        spectrum.target_scale * np.append(count * rank**-a, rest),
-        np.append(count * rank ** (-2 * b), 0.0),
-    )
+    start = spectrum.target_scale * np.append(count * rank**-a, rest)
+    return _sorted(Modes(np.append(rank**-b, 0.0), start, np.append(count * rank ** (-2 * b), 0.0)))
 
 
-def _gauss_rules(
-    panel: np.ndarray, position: Floats, mass: Floats, order: int
-) -> tuple[np.ndarray, Floats, Floats]:
-    """Golub–Welsch on all panels at once. Returns each node's panel, position and weight."""
-    homes, member = np.unique(panel, return_inverse=True)
-    total = np.bincount(member, mass)
-    jacobi = np.zeros((len(homes), order, order))
-    basis = [np.sqrt(mass / np.where(total > 0, total, 1)[member])]
-    for row in range(order):
-        vector = position * basis[-1]
-        jacobi[:, row, row] = np.bincount(member, vector * basis[-1])
-        if row + 1 < order:
-            for earlier in basis[::-1] * 2:  # Lanczos needs the second pass to stay orthogonal.
-                vector -= np.bincount(member, vector * earlier)[member] * earlier
-            norm = np.sqrt(np.bincount(member, vector**2))
-            norm[norm < 1e-12] = 0  # The measure has no more distinct points.
-            jacobi[:, row + 1, row] = norm
-            basis.append(vector / np.where(norm > 0, norm, np.inf)[member])
-    nodes, vectors = np.linalg.eigh(jacobi)
-    weights = total[:, None] * vectors[:, 0, :] ** 2
-    used = weights > 0
-    return np.repeat(homes, order)[used.ravel()], np.clip(nodes[used], 0, 1), weights[used]
+def _sorted(modes: Modes) -> Modes:
+    order = np.argsort(-modes.eigenvalue, kind="stable")
+    return Modes(*(column[order] for column in modes))
+
+
+def _joined(*parts: Modes) -> Modes:
+    return Modes(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))

@@ -13,18 +13,18 @@ The other names are those of `sgd_kernels`.
 import numpy as np
 
 from optsched.files.jit import kernel
+from optsched.model.precision import TRICKLE
 from optsched.schedules.schedule import Floats
-
-_TRICKLE = 1e-300
 
 
 @kernel
 def _moments(
     lam: float, noise: float, beta: float, i: float, c: float, r: float, s: float
 ) -> tuple[float, float]:
+    """r₁ and s₁. `noise` is the last term of s₁."""
     alpha, push = 1 - beta, beta * lam
     r1 = alpha * r + push * c
-    return r1, alpha * (alpha * s + 2 * push * r) + (1 + i) * push * push * c + noise + _TRICKLE
+    return r1, alpha * (alpha * s + 2 * push * r) + (1 + i) * push * push * c + noise + TRICKLE
 
 
 @kernel
@@ -68,25 +68,28 @@ def adjoint(
     inverse_batch: Floats,
     betas: Floats,
     start: Floats,
-) -> tuple[float, Floats]:
-    """The final excess loss, and the rows ∂/∂η and ∂/∂β of its derivatives."""
+) -> tuple[float, Floats, Floats]:
+    """The final excess loss, then ∂/∂η and ∂/∂β for each step.
+
+    pc, pr and ps are the derivatives of the final loss by c, r and s after a step.
+    """
     steps, count = len(lr), len(lam)
     history = np.empty((steps, 3, count))
     excess = advance(lam, gain, floor, lr, inverse_batch, betas, start, history)
-    derivatives = np.empty((2, steps))
+    by_lr, by_beta = np.empty(steps), np.empty(steps)
     pc, pr, ps = np.ones(count), np.zeros(count), np.zeros(count)
     feedback = 0.0
     for t in range(steps - 1, -1, -1):
         eta, beta, i = lr[t], betas[t], inverse_batch[t]
         alpha, loss = 1 - beta, excess[t] + floor
-        by_lr = by_beta = exposure = 0.0
+        lr_slope = beta_slope = exposure = 0.0
         for k in range(count):
             c, r, s, x = history[t, 0, k], history[t, 1, k], history[t, 2, k], lam[k]
             r1, s1 = _moments(x, i * beta * beta * loss * gain[k], beta, i, c, r, s)
             p = pc[k] + feedback
             pr1, ps1 = pr[k] - 2 * eta * p, ps[k] + eta * (eta * p - pr[k])
-            by_lr += 2 * p * (eta * s1 - r1) - pr[k] * s1
-            by_beta += pr1 * (x * c - r) + 2 * ps1 * (
+            lr_slope += 2 * p * (eta * s1 - r1) - pr[k] * s1
+            beta_slope += pr1 * (x * c - r) + 2 * ps1 * (
                 (alpha - beta) * x * r - alpha * s + beta * (1 + i) * x * x * c
             )
             exposure += ps1 * gain[k]
@@ -94,6 +97,6 @@ def adjoint(
             pr[k] = alpha * (pr1 + 2 * beta * x * ps1)
             ps[k] = alpha * alpha * ps1
         feedback = i * beta * beta * exposure
-        derivatives[0, t] = by_lr
-        derivatives[1, t] = by_beta + 2 * i * beta * loss * exposure
-    return excess[-1], derivatives
+        by_lr[t] = lr_slope
+        by_beta[t] = beta_slope + 2 * i * beta * loss * exposure
+    return excess[-1], by_lr, by_beta

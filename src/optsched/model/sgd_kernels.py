@@ -10,10 +10,9 @@ With u_k = λ_k c_k, x = η λ_k, i = 1/m and the total loss L = Σ u + σ²:
 import numpy as np
 
 from optsched.files.jit import kernel
+from optsched.model.precision import TRICKLE
 from optsched.schedules.schedule import Floats
 
-# Keeps dead modes out of the denormal range, where arithmetic is very slow.
-_TRICKLE = 1e-300
 # The adjoint keeps this many states at once and recomputes the others from checkpoints.
 _CHUNK = 4096
 
@@ -31,7 +30,7 @@ def advance(
         total = 0.0
         for k in range(len(u)):
             x = eta * lam[k]
-            u[k] = (1 - x * (2 - (1 + i) * x)) * u[k] + (noise * gain[k] + _TRICKLE)
+            u[k] = (1 - x * (2 - (1 + i) * x)) * u[k] + (noise * gain[k] + TRICKLE)
             total += u[k]
         excess[t + 1] = total
     return excess
@@ -40,8 +39,12 @@ def advance(
 @kernel
 def adjoint(
     lam: Floats, gain: Floats, floor: float, lr: Floats, inverse_batch: Floats, start: Floats
-) -> tuple[float, Floats]:
-    """The final excess loss, and the rows ∂/∂η, ∂²/∂η² and ∂/∂(1/m) of its derivatives."""
+) -> tuple[float, Floats, Floats, Floats]:
+    """The final excess loss, then ∂/∂η, ∂²/∂η² and ∂/∂(1/m) for each step.
+
+    p_k is the derivative of the final loss by u_k after a step. It follows the same recursion,
+    run backward: p_k ← (1 − 2x + (1 + i) x²) p_k + i η² Σ p λ².
+    """
     steps, count = len(lr), len(lam)
     chunks = (steps - 1) // _CHUNK + 1
     checkpoints = np.empty((chunks, count))
@@ -55,7 +58,7 @@ def adjoint(
 
     states = np.empty((min(steps, _CHUNK), count))
     losses = np.empty(len(states))
-    derivatives = np.empty((3, steps))
+    by_lr, curvature, by_inverse_batch = np.empty(steps), np.empty(steps), np.empty(steps)
     p = np.ones(count)
     exposure = gain.sum()
     final = 0.0
@@ -73,13 +76,13 @@ def adjoint(
             for k in range(count):
                 x = eta * lam[k]
                 states[j, k] = u[k]
-                u[k] = (1 - x * (2 - (1 + i) * x)) * u[k] + (noise * gain[k] + _TRICKLE)
+                u[k] = (1 - x * (2 - (1 + i) * x)) * u[k] + (noise * gain[k] + TRICKLE)
                 total += u[k]
         if chunk == chunks - 1:
             final = total
         for j in range(length - 1, -1, -1):
             eta, i = lr[first + j], inverse_batch[first + j]
-            spread, feedback = exposure * losses[j], i * eta * eta * exposure + _TRICKLE
+            spread, feedback = exposure * losses[j], i * eta * eta * exposure + TRICKLE
             descent = overshoot = exposure = 0.0
             for k in range(count):
                 x = eta * lam[k]
@@ -88,8 +91,8 @@ def adjoint(
                 overshoot += pull * lam[k]
                 p[k] = (1 - x * (2 - (1 + i) * x)) * p[k] + feedback
                 exposure += p[k] * gain[k]
-            curvature = 2 * ((1 + i) * overshoot + i * spread)
-            derivatives[0, first + j] = eta * curvature - 2 * descent
-            derivatives[1, first + j] = curvature
-            derivatives[2, first + j] = eta * eta * (overshoot + spread)
-    return final, derivatives
+            t = first + j
+            curvature[t] = 2 * ((1 + i) * overshoot + i * spread)
+            by_lr[t] = eta * curvature[t] - 2 * descent
+            by_inverse_batch[t] = eta * eta * (overshoot + spread)
+    return final, by_lr, curvature, by_inverse_batch

@@ -103,11 +103,27 @@ class Schedule:
     def lr_at(self, step: int) -> float:
         return float(self.lr[self.row_at(step)])
 
+    def __repr__(self) -> str:
+        parts = [f"{self.steps:,} step{'s' * (self.steps > 1)}"]
+        for name in ("lr", "batch", "beta"):
+            if (values := getattr(self, name)) is not None:
+                parts.append(f"{name} {_outline(values)}")
+        return f"Schedule({', '.join(parts)})"
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Schedule) and all(
             np.array_equal(getattr(self, name), getattr(other, name))
             for name in ("lr", "batch", "beta", "lengths")
         )
+
+
+def _outline(values: Floats) -> str:
+    """The first value, the peak if that lies between, and the last."""
+    first, peak, last = values[0], values.max(), values[-1]
+    if peak == values.min():
+        return f"{peak:.4g}"
+    shown = (first, peak, last) if peak > max(first, last) else (first, last)
+    return " → ".join(f"{value:.4g}" for value in shown)
 
 
 def _column(name: str, values: ArrayLike, rows: int | None) -> Floats:

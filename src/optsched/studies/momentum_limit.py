@@ -1,14 +1,16 @@
 """Optimal momentum against optimal SGD at long horizons, with checks on the optimiser."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from optsched.config.theory import MomentumLimit, Pair
+from optsched.control.candidate import Candidate, best
 from optsched.control.momentum import SPACING, solve_momentum
 from optsched.control.problem import pose
-from optsched.control.solution import Candidate, best, conclude, schedule_of
+from optsched.control.solution import conclude, schedule_of
 from optsched.control.solver import solve
 from optsched.model.dynamics import Controls
 from optsched.schedules.grid import midpoints
@@ -38,7 +40,9 @@ def run(section: MomentumLimit, pair: Pair) -> pd.DataFrame:
             found["more_knots"] = solve_momentum(problem, SPACING / 2, warm=leader.controls)
             for variant, candidate in found.items():
                 schedule = schedule_of(candidate.controls, with_batch=False)
-                results[strategy, variant] = conclude(candidate, schedule, model, strict=False)
+                results[strategy, variant] = conclude(
+                    candidate, schedule, model, began=time.perf_counter(), strict=False
+                )
         for (strategy, variant), result in results.items():
             outcome = {
                 k: getattr(result, k) for k in ("excess_loss", "error_estimate", "converged")
