@@ -1,4 +1,4 @@
-"""Coverage and width of the 90% intervals, far from the data: python benchmarks/intervals.py FOLDER.
+"""Coverage and width of 90% intervals, far from the data: python benchmarks/intervals.py FOLDER.
 
 FOLDER holds the public curves: steplaw and marin (each with a runs.csv), slimpajama-124M, and
 multipower/25M and 100M. There are two kinds of split:

@@ -89,6 +89,8 @@ class Table:
         joined = "".join(column)
         if "_" in joined or ("." in joined and self._has_commas and self._decimal_marks == {","}):
             raise ValueError
+        if "," in joined and "." not in joined and self._decimal_marks == {","}:
+            column = [cell.replace(",", ".") for cell in column]
         return np.array([cell or "nan" for cell in column], dtype=np.float64)
 
     @cached_property
@@ -107,7 +109,12 @@ class Table:
         return {
             mark
             for mark in ",."
-            if any(mark in cell and _proven_mark(cell) == mark for col in columns for cell in col)
+            if any(
+                mark in cell and _proven_mark(cell) == mark
+                for column in columns
+                if mark in "".join(column)
+                for cell in column
+            )
         }
 
     def _parse(self, cell: str, name: str, row: int) -> float:

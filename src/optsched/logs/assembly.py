@@ -12,7 +12,7 @@ from optsched.logs.counting import EPOCHS, Axis, find_axis
 from optsched.logs.log import Curve
 from optsched.logs.options import LogOptions
 from optsched.logs.run import Run
-from optsched.logs.source import CONSOLE, TABLE, Column, Source
+from optsched.logs.source import CONSOLE, TABLE, Column, Source, distinct
 from optsched.schedules.schedule import MAX_BATCH, Counts, Floats
 
 
@@ -163,7 +163,7 @@ def _parts(placed: dict[str, _Placed]) -> list[dict[str, _Placed]]:
 def _row_steps(axis: Axis, part: dict[str, _Placed], *, is_whole_table: bool) -> Counts:
     if is_whole_table:
         return axis.steps.values.round().astype(np.int64)
-    return np.unique(np.concatenate([np.array([], np.int64), *(p[1] for p in part.values())]))
+    return distinct(np.concatenate([np.array([], np.int64), *(p[1] for p in part.values())]))
 
 
 def _add_curves(run: Run, part: dict[str, _Placed], losses: list[str], rates: list[str]) -> None:

@@ -9,7 +9,7 @@ from optsched.logs import names
 from optsched.logs.log import UPDATES
 from optsched.logs.names import Counter
 from optsched.logs.options import LogOptions
-from optsched.logs.source import CONSOLE, EVENTS, MLFLOW, TABLE, Column, Source
+from optsched.logs.source import CONSOLE, EVENTS, MLFLOW, TABLE, Column, Source, distinct
 from optsched.schedules.schedule import MAX_STEPS, Counts, Floats
 
 EPOCHS, CALLS, ROWS, TOKENS = "epochs", "calls of log", "logged rows", "tokens"
@@ -68,7 +68,7 @@ class _Search:
         self.counters = {name: found[name] for name in order}
         counted = [source.columns[name] for name in order if name in source.columns]
         parts = [*measures.values(), *(counted if source.format == TABLE else [])]
-        self.rows = np.unique(np.concatenate([part.rows for part in parts]))
+        self.rows = distinct(np.concatenate([part.rows for part in parts]))
         epoch = next((n for n in order if found[n] == Counter.EPOCH and n in source.columns), None)
         self.epoch = (
             source.columns[epoch].where(slice(None)) if epoch else self.lead.where(slice(0))
@@ -213,9 +213,9 @@ class _Search:
             if self.source.format == TABLE and is_lost.any():
                 row = column.rows[np.argmax(is_lost)]
                 raise self.source.error(row, f"{names.printed(measure)} has no step")
-            distinct = len(np.unique(before[before > 0]))
-            is_interleaved = distinct >= max(3, min(len(own), len(progress)) / 2)
-            is_stuck = distinct > 1 and np.ptp(own) == 0
+            stops = len(distinct(before[before > 0]))
+            is_interleaved = stops >= max(3, min(len(own), len(progress)) / 2)
+            is_stuck = stops > 1 and np.ptp(own) == 0
             is_behind = (
                 is_interleaved and not lacking.all() and np.nanmax(own) < np.nanmax(before) / 3
             )
@@ -267,7 +267,7 @@ class _Search:
         given = self.options.updates_per_step
         is_given = printed is None and given is not None and given >= length
         length = given if given is not None and is_given else length
-        gap = float(np.median(np.abs(np.diff(np.unique(progress.values), prepend=0))))
+        gap = float(np.median(np.abs(np.diff(distinct(progress.values), prepend=0))))
         if printed is None and not is_given and gap > 1:
             self.notes.append(
                 f"In {self.source.path}, {name!r} starts again with each epoch, whose length is "
@@ -315,7 +315,7 @@ class _Search:
         return self._result(np.nan_to_num(Column(self.lead.rows, counts).latest(self.rows)), ROWS)
 
     def _unit(self, name: str, kind: Counter, steps: Floats) -> str:
-        at = np.unique(self._progress(steps).values)
+        at = distinct(self._progress(steps).values)
         if len(at) and at[-1] > MAX_STEPS and kind not in _UNITS:
             return TOKENS
         if self.options.step_column is not None:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,10 +46,18 @@ class Column:
     def _before(self, rows: Counts, *, exact: bool) -> Floats:
         if not len(self):
             return np.full(len(rows), np.nan)
+        if np.array_equal(rows, self.rows):
+            return self.values.copy()
         index = np.searchsorted(self.rows, rows, side="right") - 1
         return np.where(
             self.rows[index] == rows if exact else index >= 0, self.values[index], np.nan
         )
+
+
+def distinct(values: NDArray[Any]) -> NDArray[Any]:
+    """`np.unique`, which is many times slower on long arrays that are nearly in order."""
+    ordered = np.sort(values, kind="stable")
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])] if len(ordered) else ordered
 
 
 def merged(parts: Sequence[Column]) -> Column:

@@ -16,12 +16,14 @@ from optsched.errors import InputError
 from optsched.logs import limits, names
 from optsched.logs.names import Counter
 from optsched.logs.parsers.phrases import BAR, LEADING_NUMBER, Span, fields
-from optsched.logs.source import CONSOLE, Collector, Column, Source, merged
+from optsched.logs.source import CONSOLE, Collector, Column, Source, distinct, merged
 from optsched.schedules.schedule import Counts, Floats
 
+_COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 # Some ways of saving a log lose the escape character, or spell it out.
-_COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|(?:\^\[|\\x1b|\\033|#033|\u241b)?\[[0-9;]{1,12}m")
-_HAS_COLOUR = re.compile(r"\[[0-9;]{1,12}m")
+_BARE_COLOUR = re.compile(r"\[[0-9;]{1,20}m")
+_SPELT_ESCAPES = ("^[[", "\\x1b[", "\\033[", "\\u001b[", "#033[")
+_IDENTIFIER = re.compile(rb"(?<![\w.])(?=[0-9a-f-]{8})[0-9]*(?:[a-df]|e(?![-+]?\d+\b))[0-9a-f-]*\b")
 _WORTH_READING = re.compile(
     rb"loss|lr|rate|step|it[er ]|epoch|ep\b|updat|batch|tr[al]|val|te[ls]|nll|bp[bc]|xent|cost|mse"
     rb"|entropy|0/0"
@@ -85,14 +87,12 @@ class _Reader:
         self.groups: dict[tuple[str, ...], dict[str, list[Column]]] = {}
         self.others: dict[str, None] = {}
         self.count = self.lines = 0
+        self.has_identifiers = False
 
     def read(self, block: str) -> None:
-        if "\x1b" in block or _HAS_COLOUR.search(block):
-            block = _COLOUR.sub("", block)
-        # Progress bars are drawn with characters beyond ASCII, which would make many shapes.
-        text = block.replace("\u2212", "-").encode("ascii", "ignore").replace(b"\b", b"").lower()
-        # A bar that was redrawn may have lost its carriage returns.
-        text = text.replace(b"it/s]", b"it/s]\n").replace(b"s/it]", b"s/it]\n")
+        text = _plain(block)
+        if self.has_identifiers:
+            text = _IDENTIFIER.sub(b"id", text)
         data = np.frombuffer(b"\n" + text + b"\n" * _LONGEST_NUMBER, np.uint8)
         is_digit = (data - np.uint8(ord("0"))) < 10
         edges = np.flatnonzero(is_digit[1:] != is_digit[:-1]) + 1
@@ -102,6 +102,9 @@ class _Reader:
         members = defaultdict(list)
         for index, shape in enumerate(_shapes(data, is_digit, starts, ends)):
             members[shape].append(index)
+        if len(members) > max(len(line_starts) / 2, 1000) and not self.has_identifiers:
+            self.has_identifiers = True  # A hash on each line gives each a shape of its own.
+            return self.read(block)
         if len(self.shapes) > _MOST_SHAPES:
             self.shapes.clear()
         batches = defaultdict(list)
@@ -146,6 +149,17 @@ class _Reader:
             elif len(self.others) < 100:
                 self.others[field.name] = None
         return slots
+
+
+def _plain(block: str) -> bytes:
+    """The text in lower-case ASCII, without colours, and with a line for each redrawn bar."""
+    block = _COLOUR.sub("", block)
+    if _BARE_COLOUR.search(block):
+        for escape in _SPELT_ESCAPES:
+            block = block.replace(escape, "[")
+        block = _BARE_COLOUR.sub("", block)
+    text = block.replace("\u2212", "-").encode("ascii", "ignore").replace(b"\b", b"").lower()
+    return text.replace(b"it/s]", b"it/s]\n").replace(b"s/it]", b"s/it]\n")
 
 
 def _is_kept(name: str) -> bool:
@@ -196,8 +210,18 @@ def _varies(group: Group, among: list[str]) -> bool:
     return any(len(np.unique(group[name].values[:10_000])) > 1 for name in among)
 
 
+def _after_initialising(group: Group) -> Group | None:
+    """Drop the "loss = 0" of source code that was printed first."""
+    if _counters(group) or not _losses(group):
+        return group
+    is_set = group[_losses(group)[0]].values != 0
+    first = int(np.argmax(is_set))
+    return {n: c.where(slice(first, None)) for n, c in group.items()} if is_set.any() else None
+
+
 def _progress(groups: list[Group], asked: frozenset[str]) -> list[Group]:
     """Progress repeats with changing numbers. Settings, source code and stack traces do not."""
+    groups = list(filter(None, map(_after_initialising, groups)))
     reports = [g for g in groups if _losses(g, asked) and _varies(g, list(g))]
     reports = reports or [g for g in groups if _varies(g, list(filter(names.is_rate, g)))]
     if not reports:
@@ -208,15 +232,12 @@ def _progress(groups: list[Group], asked: frozenset[str]) -> list[Group]:
     kept = []
     for group in groups:
         rows = _rows(group)
-        is_spread = len(np.unique(np.searchsorted(main, rows))) >= min(_FEWEST_REPEATS, len(main))
+        is_spread = len(distinct(np.searchsorted(main, rows))) >= min(_FEWEST_REPEATS, len(main))
         if is_spread or (_losses(group, asked) and rows[-1] >= start):
             early = np.flatnonzero(rows < start)
-            # Before the start, only the last line is kept, and only if it is not "loss = 0".
+            # Of such lines before the start, only the last can be an evaluation.
             first = len(early) - 1 if len(early) and not _counters(group) else 0
-            if len(early) and any(group[n].values[first] == 0 for n in _losses(group)):
-                first += 1
-            if first < len(rows):
-                kept.append({n: column.where(slice(first, None)) for n, column in group.items()})
+            kept.append({n: column.where(slice(first, None)) for n, column in group.items()})
         elif _losses(group) and any(group[name].values[-1] == 0 for name in _counters(group)):
             kept.append({n: column.where(slice(-1, None)) for n, column in group.items()})
     return kept
@@ -256,7 +277,7 @@ def _apart(groups: list[Group]) -> list[Group]:
     sizes: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
     for group in groups:
         for name in _losses(group):
-            sizes[name][kind(group)] += len(group[name])
+            sizes[name][kind(group)] += len(group[name]) * (1 if kind(group) else 3)
     usual = {name: max(kinds, key=kinds.__getitem__) for name, kinds in sizes.items()}
 
     apart = []

@@ -20,7 +20,8 @@ _BAR_OR_STAMP = re.compile(r"\s*\[[^\[\]{}]*\] *[^\s,\]]")
 _SPACE = re.compile(r"[\s,]*")
 _COLON = re.compile(r"\s*:\s*")
 _LINES_LOOKED_AT = 200
-_BATCH = 5000
+_BATCH = 1000
+_STRETCH = 2**18
 _DECODER = json.JSONDecoder()
 
 
@@ -257,14 +258,26 @@ class _Document:
             self.at = start
             self.lists.append(_List(keys[:-1], keys[-1] if keys else names.VALUE, self._decode()))
             return
-        batch = []
         while self._peek() != "]":
-            batch.append(self._decode())
-            if len(batch) == _BATCH:
-                self._add_batch(keys, batch)
-                batch = []
+            self._add_batch(keys, self._many() or self._one_by_one())
         self.at += 1
-        self._add_batch(keys, batch)
+
+    def _many(self) -> list[Any] | None:
+        """A stretch of a list's entries in one call, if the guess at where one ends is right."""
+        closing = "}," if self._peek() == "{" else "],"
+        end = self.text.rfind(closing, self.at, self.at + _STRETCH) + 1
+        try:
+            entries = json.loads(f"[{self.text[self.at : end]}]")
+        except ValueError:
+            return None
+        self.at = max(end, self.at)
+        return entries
+
+    def _one_by_one(self) -> list[Any]:
+        entries: list[Any] = []
+        while len(entries) < _BATCH and self._peek() != "]":
+            entries.append(self._decode())
+        return entries
 
     def _add_batch(self, keys: tuple[str, ...], batch: list[Any]) -> None:
         kinds, name = set(map(type, batch)), keys[-1].lower() if keys else names.VALUE
