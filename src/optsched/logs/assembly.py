@@ -20,8 +20,13 @@ def assemble(source: Source, options: LogOptions, *, rates_only: bool = False) -
     """The run in `source`; or several, if they were written into it one after another."""
     losses = {} if rates_only else _losses(source, options)
     rates = _rates(source, options, rates_only=rates_only)
+    if options.lr_column is None and source.format != TABLE and not rates_only:
+        # A rate that is given once, apart from the losses, is a setting and no record.
+        rates = {
+            name: rate for name, rate in rates.items() if len(rate) > 1 or _joins(rate, losses)
+        }
     if not losses and not rates:
-        if not rates_only and (options.schedule is None or source.format != TABLE):
+        if not rates_only:
             raise _nothing_logged(source)
         raise InputError(
             f"{source.path} has no learning rate among {names.listed(source.names)}; "
@@ -100,6 +105,10 @@ def _rates(source: Source, options: LogOptions, *, rates_only: bool) -> dict[str
         if len(column):
             rates[name] = column
     return rates
+
+
+def _joins(rate: Column, losses: dict[str, Column]) -> bool:
+    return any(rate.rows[0] in loss.rows or len(loss) == 1 for loss in losses.values())
 
 
 def _nothing_logged(source: Source) -> InputError:

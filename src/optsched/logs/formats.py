@@ -105,7 +105,7 @@ def _refuse_other_text(path: str, start: str) -> None:
     head = start[:_HEAD]
     if not start.strip():
         raise InputError(f"{path} is empty.")
-    if "\0" in head.strip("\0")[:200]:
+    if sum(character < "\x07" for character in head.strip("\0")[:400]) > 1:
         raise InputError(f"{path} is not a text file, nor TensorBoard events; export it as CSV.")
     if _WEB_PAGE.match(head):
         raise InputError(f"{path} is a web page, and not the log; download the raw file instead.")

@@ -65,8 +65,11 @@ def parse(
         skipped = max(header.line - before, 0)
         body, before = "".join(block.split("\n", skipped)[skipped:]), before + skipped
         try:
-            table = parse_rows(path, body, header, before)
+            # Cells that are parted by spaces cannot be told from the words of a message.
+            table = parse_rows(path, body, header, before) if header.delimiter != " " else None
         except InputError:
+            table = None
+        if table is None:
             lines = body.split("\n")
             for index in [i for i, line in enumerate(lines) if _is_no_row(line, header)]:
                 left_out.append(before + index + 1)
@@ -93,6 +96,8 @@ def _is_no_row(line: str, header: Header) -> bool:
     if line.startswith(("#", "`")) or not re.search("[A-Za-z]{4}", line):
         return False
     row = _cells(line, header)
+    if header.delimiter == " " and not any(map(_NUMBER.fullmatch, row)):
+        return [cell.lower() for cell in row] != header.names
     return len(row) != len(header.names) and not _NUMBER.fullmatch(row[0])
 
 
