@@ -2,8 +2,8 @@
 
 import typer
 
-from optsched.cli import fit, inspect, predict, recommend
+from optsched.cli import fit, inspect, predict, recommend, suggest
 
 app = typer.Typer()
-for module in (inspect, fit, predict, recommend):
+for module in (inspect, fit, predict, recommend, suggest):
     app.registered_commands += module.app.registered_commands

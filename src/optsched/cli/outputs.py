@@ -27,25 +27,26 @@ def check_destinations(
 
         check_picture_name(plot)
         written.append(("plot", plot))
-    taken = [path.resolve() for path in inputs]
+    taken = {path.resolve() for path in inputs}
     for option, path in written:
         if path.resolve() in taken:
             raise InputError(f"`{option}` would overwrite {path}; choose another name.")
-        taken.append(path.resolve())
+        taken.add(path.resolve())
     for path in filter(None, (out, plot)):
         check_writable(path)
 
 
-def draw(fitted: Any, logs: list[Any], title: str, path: Path) -> None:
-    """Draw each log with its forecast."""
+def draw(fitted: Any, logs: list[Any], title: str, path: Path, **settings: Any) -> None:
+    """Draw each log with its forecast, under any `settings` that `predict` takes."""
     from optsched.figures.forecast import draw_curves
     from optsched.figures.style import save
-    from optsched.forecast import predict
+    from optsched.forecast import Fit, predict
     from optsched.forecast.advice import with_fitted_loss
 
     with warnings.catch_warnings(action="ignore"):  # The command has given them already.
-        logs = [with_fitted_loss(fitted, log) for log in logs]
-        curves = [(log, predict(fitted, log)) for log in logs]
+        if isinstance(fitted, Fit):
+            logs = [with_fitted_loss(fitted, log) for log in logs]
+        curves = [(log, predict(fitted, log, **settings)) for log in logs]
     save(draw_curves(curves, title), path)
 
 
