@@ -6,6 +6,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from optsched.errors import InputError
 from optsched.forecast import read_log
+from optsched.logs import inspect_logs
 
 STEPS = range(0, 1001, 100)
 
@@ -43,6 +44,23 @@ def test_a_folder_of_several_runs_is_refused(tmp_path):
     write(tmp_path / "b")
     with pytest.raises(InputError, match="several runs"):
         read_log(tmp_path)
+
+
+def test_the_folders_of_add_scalars_are_one_run(tmp_path):
+    with SummaryWriter(str(tmp_path)) as writer:
+        for step in STEPS:
+            writer.add_scalars("loss", {"train": 2 - step / 1000, "val": 3 - step / 1000}, step)
+    (run,) = inspect_logs([tmp_path])
+    assert run.held_out.values - run.training.values == pytest.approx([1] * len(STEPS))
+
+
+def test_a_large_picture_between_scalars_is_skipped(tmp_path):
+    with SummaryWriter(str(tmp_path)) as writer:
+        for step in (1, 2):
+            writer.add_scalar("loss", 1 / step, step)
+            writer.add_text("sample", "x" * 5 * 2**20, step)
+    (run,) = inspect_logs([tmp_path])
+    assert run.training.values.tolist() == [1, 0.5] and not run.warnings
 
 
 def test_a_cut_file_is_read_and_a_damaged_one_refused(tmp_path):

@@ -54,6 +54,8 @@ SHAPES = {
     "a time a step": "time/step,step,loss\n" + "".join(f"0.{t},{t},{x}\n" for t, x in PAIRS),
     "MLflow's export": "run_id,key,value,step,timestamp\n"
     + "".join(f"ab,loss,{x},{t},17{t}\nab,acc,0.5,{t},17{t}\n" for t, x in PAIRS),
+    "wide colons": "".join(f"step\u00a0{t}，loss：{x}\n" for t, x in PAIRS),
+    "quoted numbers": json.dumps({"loss": [["1.5", str(t), str(x)] for t, x in PAIRS]}),
     "pairs by name": json.dumps({"loss": PAIRS, "accuracy": [[1, 0.5]]}),
     "objects by name": json.dumps({"loss": [{"step": t, "value": x} for t, x in PAIRS]}),
     "keyed by step": json.dumps({t: {"loss": x} for t, x in PAIRS}),
@@ -233,7 +235,7 @@ def test_keras_history_has_rows_of_unknown_length(tmp_path):
 def test_several_held_out_sets_leave_the_choice_open(tmp_path):
     cells = (f"{t},{x},{x + 1},{x + 2}\n" for t, x in PAIRS)
     (run,) = read(tmp_path, "step,loss,eval/c4/loss,eval/wiki/loss\n" + "".join(cells))
-    with pytest.raises(InputError, match="'eval/c4/loss', 'eval/wiki/loss'.*`loss_column`"):
+    with pytest.raises(InputError, match=r"'eval/c4/loss', 'eval/wiki/loss'.*`loss_column`"):
         run.loss()
 
 

@@ -119,7 +119,7 @@ def test_one_run_of_a_chart_is_taken_by_name():
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_files_of_a_resumed_run_are_one_run(order):
-    with pytest.warns(UserWarning, match="resumes .* at step 3,900"):
+    with pytest.warns(UserWarning, match=r"resumes .* at step 3,900"):
         (log,) = read_logs(sorted(SAMPLES.glob("resume_part*"))[::order])
     assert summary(log.steps, log.losses) == (60, 100, 6000, 2.5574)
     assert log.schedule.lr.max() == 1e-3
@@ -155,7 +155,7 @@ def test_a_file_of_rates_is_said_to_have_no_losses(name):
 
 
 def test_a_schedule_can_be_stated():
-    with pytest.raises(InputError, match="no learning rate.*`schedule`"):
+    with pytest.raises(InputError, match=r"no learning rate.*`schedule`"):
         read("lightning_no_rate.csv")
     stated = {"schedule": "cosine", "peak_lr": 1e-3, "warmup": 100, "min_lr": 1e-4}
     log, said = read("lightning_no_rate.csv", total_steps=5000, **stated)
@@ -170,12 +170,12 @@ def test_a_stated_schedule_ends_where_the_log_says_and_is_checked_against_its_ra
 
 
 def test_a_multiplier_needs_its_rate():
-    with pytest.raises(InputError, match="only a multiplier.*`peak_lr`"):
+    with pytest.raises(InputError, match=r"only a multiplier.*`peak_lr`"):
         read("nanochat.log")
     rates = read("nanochat.log", peak_lr=0.02)[0].schedule.lr
     assert (rates.max(), rates[2900]) == pytest.approx((0.02, 0.02 * 0.32))
 
 
 def test_a_pointer_is_named():
-    with pytest.raises(InputError, match="Git LFS pointer.*git lfs pull"):
+    with pytest.raises(InputError, match=r"Git LFS pointer.*git lfs pull"):
         read("lfs_pointer_run")

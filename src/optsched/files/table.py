@@ -121,7 +121,8 @@ class Table:
         if not cell:
             return np.nan
         wrapped = _WRAPPED.fullmatch(cell)
-        text = (wrapped[1] or wrapped[2] if wrapped else cell).replace("\u2212", "-")
+        text = wrapped[1] or wrapped[2] if wrapped else cell
+        text = text.replace("\uff0e", ".").replace("\u2212", "-")
         if _SPACE_GROUPED.fullmatch(text):
             text = re.sub(r"[ \u00a0\u202f'’]", "", text)
         decimal = _proven_mark(text)

@@ -200,6 +200,8 @@ class _Search:
 
     def _inherited(self, steps: Floats, name: str) -> Floats:
         """A value with no step, or with a count of its own, belongs to the progress before it."""
+        if (np.diff(steps, prepend=0) >= 0).all():  # Every row has a step, and they are in order.
+            return steps
         progress = self._progress(steps)
         known = Column(self.rows, steps).where(np.isfinite(steps))
         # What comes before any step is at step 0, unless the run was resumed.

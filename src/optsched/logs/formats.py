@@ -32,6 +32,7 @@ _NOT_LOGS = {
     b"\x80\x05": "a pickle, which is not safe to open; export the log as CSV or JSON",
 }
 _WEB_PAGE = re.compile(r"\s*(<\?xml[^>]*>\s*|<!--[^>]*>\s*)?<(!doctype html|html|head)\b", re.I)
+_BINARY = re.compile("[\0-\6]")
 _NOTEBOOK = re.compile(r'\s*\{\s*"cells"\s*:')
 
 
@@ -45,10 +46,11 @@ def parse_file(file: Path, asked: frozenset[str]) -> Source:
         start = next(pieces, "")
         _refuse_other_text(path, start)
         pieces = chain([start], pieces)
-        if json_logs.is_document(start):
+        could_be_json = "{" in start or "[" in start
+        if could_be_json and json_logs.is_document(start):
             return json_logs.parse_document(path, pieces, asked)
         blocks = _whole_lines(path, pieces)
-        if json_logs.is_lines(start):
+        if could_be_json and json_logs.is_lines(start):
             return json_logs.parse_lines(path, blocks, asked)
         if mlflow.is_metric(start):
             return mlflow.parse(path, [(file.name, mlflow.read_metric(path, blocks))], asked)
@@ -105,7 +107,7 @@ def _refuse_other_text(path: str, start: str) -> None:
     head = start[:_HEAD]
     if not start.strip():
         raise InputError(f"{path} is empty.")
-    if sum(character < "\x07" for character in head.strip("\0")[:400]) > 1:
+    if len(_BINARY.findall(head.strip("\0")[:400])) > 1:
         raise InputError(f"{path} is not a text file, nor TensorBoard events; export it as CSV.")
     if _WEB_PAGE.match(head):
         raise InputError(f"{path} is a web page, and not the log; download the raw file instead.")

@@ -5,6 +5,7 @@ import numpy as np
 from optsched.errors import InputError
 from optsched.logs import families, names
 from optsched.logs.run import Run
+from optsched.logs.source import distinct
 from optsched.schedules import Schedule
 from optsched.schedules.schedule import MAX_ROWS, MAX_STEPS, Counts, Floats
 
@@ -78,7 +79,7 @@ def _logged(run: Run, end: int) -> Schedule:
     if end <= MAX_ROWS:
         return Schedule(np.interp(np.arange(end), knots, values))
     even = np.linspace(0, end, _STAIRS).astype(np.int64)
-    edges = np.union1d(even, knots[(knots > 0) & (knots < end)])
+    edges = distinct(np.append(even, knots[(knots > 0) & (knots < end)]))
     middles = (edges[:-1] + edges[1:] - 1) / 2
     return Schedule(np.interp(middles, knots, values), lengths=np.diff(edges))
 

@@ -5,6 +5,7 @@ numbers of all its lines are then cut out together, which is what makes a long l
 """
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -158,6 +159,7 @@ def _plain(block: str) -> bytes:
         for escape in _SPELT_ESCAPES:
             block = block.replace(escape, "[")
         block = _BARE_COLOUR.sub("", block)
+    block = unicodedata.normalize("NFKC", block)  # Wide colons, and spaces that do not break.
     text = block.replace("\u2212", "-").encode("ascii", "ignore").replace(b"\b", b"").lower()
     return text.replace(b"it/s]", b"it/s]\n").replace(b"s/it]", b"s/it]\n")
 

@@ -15,8 +15,8 @@ from optsched.logs.source import JSON, JSON_LINES, Collector, Source
 from optsched.schedules.schedule import Counts
 
 _REMARK = re.compile(r"^[ \t]*(#|//|```).*", re.MULTILINE)
-_DOCUMENT = re.compile(r'\s*(\{\s*["}]|\[\s*(\{\s*["}]|\]\s*$|(\[\s*)?[-+.\deE]+\s*,\s*[-.\dN]+))')
-_BAR_OR_STAMP = re.compile(r"\s*\[[^\[\]{}]*\] *[^\s,\]]")
+_DOCUMENT = re.compile(r'\s*(\{\s*["}]|\[\s*(\{\s*["}]|\]\s*$|(\[\s*)?"?[-+.\deE]+"?\s*,))')
+_BAR_OR_STAMP = re.compile(r"\s*\[[^\[\]{}]*\][ :]*[^\s,\]]")
 _SPACE = re.compile(r"[\s,]*")
 _COLON = re.compile(r"\s*:\s*")
 _LINES_LOOKED_AT = 200

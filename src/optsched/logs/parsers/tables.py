@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
@@ -35,11 +36,12 @@ def find_header(text: str, asked: frozenset[str]) -> Header | None:
 
 def _has_numbers_below(text: str, header: Header, known: list[int]) -> bool:
     below = text[header.end : header.end + 1_000_000].split("\n", 100)[:100]
-    lines = [line for line in below if re.search(r"\w", line) and not line.startswith(("#", "`"))]
+    rows = (line for line in below if re.search(r"\w", line) and not line.startswith(("#", "`")))
+    lines = list(islice(rows, _ROWS_LOOKED_AT))
     if not lines:
         return len(known) > 1 and header.line <= _ROWS_LOOKED_AT and header.delimiter != " "
     hits = 0
-    for line in lines[:_ROWS_LOOKED_AT]:
+    for line in lines:
         row = _cells(line, header)
         is_number = [bool(_NUMBER.fullmatch(cell)) for cell in row]
         if header.delimiter == " " or len(header.names) == 1:
@@ -47,7 +49,7 @@ def _has_numbers_below(text: str, header: Header, known: list[int]) -> bool:
             hits += len(row) == len(header.names) and 2 * sum(is_number) > len(row)
         else:
             hits += len(row) > 1 and any(is_number[i] for i in known if i < len(row))
-    return 2 * hits >= len(lines[:_ROWS_LOOKED_AT])
+    return 2 * hits >= len(lines)
 
 
 def _cells(line: str, header: Header) -> list[str]:
