@@ -39,9 +39,13 @@ def join(runs: Sequence[Run]) -> list[Run]:
     joined = _with_loose_rates(list(runs))
     for run in sorted(joined, key=_start):
         others = [other for other in joined if other is not run and _are_alike(run, other)]
-        if whole := next((other for other in others if _is_within(run, other)), None):
+        wholes = [other for other in others if _is_within(run, other)]
+        if whole := next((other for other in wholes if other.last_step > run.last_step), None):
             whole.warnings.append(f"{run.name} repeats the start of {whole.name}, and is left out.")
             joined.remove(run)
+        elif wholes:
+            pair = " and ".join(sorted([run.name, wholes[0].name]))
+            run.warnings.append(f"{pair} hold the same numbers, so that run counts twice.")
         elif parents := [(gap, other) for other in others if (gap := _seam(other, run)) < np.inf]:
             parent = min(parents, key=lambda pair: pair[0])[1]
             if _is_branch(parent, run):

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from optsched.logs.choosing import is_enough_to_fit
 from optsched.logs.log import UPDATES, Curve, Log
@@ -53,7 +52,9 @@ def best_before_overfitting(training: Curve | None, held_out: Curve | None) -> i
         return None
     noise = 0.6 * np.median(np.abs(np.diff(held.values, 2))) if len(held.steps) > 7 else 0
     # The lowest of many noisy values is low by luck, so the rise is from the smoothed curve's.
-    lowest = np.median(sliding_window_view(held.values, 3 if noise else 1), axis=1).min()
+    sums = np.cumsum(np.append(0, held.values))
+    window = max(len(held.steps) // 10, 3) if noise else 1
+    lowest = (sums[window:] - sums[:-window]).min() / window
     rise = np.median(after[-max(len(after) // 3, 2) :]) - lowest
     width = max(len(train.steps) // 20, 1)
     then = np.searchsorted(train.steps, held.steps[best]).clip(max=len(train.steps) - 1)
