@@ -6,6 +6,8 @@ FOLDER, and each folder under it, is one model's logs as CSV. The file names pic
 - SCHEDULE_lrPEAK_stepsT: fits to six runs, across peak rates and from shorter runs to longer;
 - anything else: each run is left out in turn.
 
+A folder with a runs.csv holds several models, and is skipped.
+
 The baseline is the paper's law for a constant rate, L = L0 + A·(Σ η)^−α + B·η, by least squares.
 """
 
@@ -71,9 +73,9 @@ def baseline(fitted: list[Log]) -> Callable[[Log], np.ndarray]:
 def score(splits: list[Split], ends_only: bool) -> list[str]:
     rows, seconds, ranks = [], [], []
     for fitted, held_out in splits:
-        began = time.perf_counter()
+        began = time.process_time()
         model = fit(fitted)
-        seconds.append(time.perf_counter() - began)
+        seconds.append(time.process_time() - began)
         simple, curves, ends = baseline(fitted), [], []
         for log in held_out:
             forecast = predict(model, Log(log.schedule, log.steps, log.losses))
@@ -167,9 +169,10 @@ def main() -> None:
     options = parser.parse_args()
     folders = sorted({file.parent for file in options.folder.rglob("*.csv")})
     folders = [folder for folder in folders if len(list(folder.glob("*.csv"))) > 1]
+    folders = [folder for folder in folders if not (folder / "runs.csv").exists()]
     if not folders:
         parser.error(f"{options.folder} holds no folder of two or more CSV logs")
-    warnings.filterwarnings("ignore", "The forecast extrapolates")
+    warnings.simplefilter("ignore")
     print("|", " | ".join(COLUMNS), "|\n|" + " --- |" * len(COLUMNS))
     try:
         for folder in folders:

@@ -46,6 +46,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     print("| curves | protocol |", " | ".join(FORMS), "|\n|" + " --- |" * (2 + len(FORMS)))
     for folder in sorted({file.parent for file in options.folder.rglob("*.csv")}):
+        if (folder / "runs.csv").exists():  # It holds several models.
+            continue
         for title, splits, ends_only in protocols(sorted(folder.glob("*.csv")), options):
             if len(splits) == 1:
                 continue

@@ -226,6 +226,11 @@ def test_a_held_out_loss_that_is_carried_forward_counts_once(tmp_path):
     assert run.held_out.steps.tolist() == [50, 100, 150, 200]
 
 
+def test_a_rounded_loss_that_levels_off_keeps_its_repeats(tmp_path):
+    (run,) = read(tmp_path, "step,val_loss\n" + "".join(f"{t},{x:.1f}\n" for t, x in PAIRS[6:]))
+    assert run.held_out.steps.tolist() == STEPS[6:]
+
+
 def test_keras_history_has_rows_of_unknown_length(tmp_path):
     (run,) = read(tmp_path, json.dumps({"loss": LOSSES, "val_loss": LOSSES[1::2]}))
     assert run.step_unit == "logged rows" and "every 2 entries" in said(run)

@@ -24,6 +24,7 @@ _VAGUE, _USELESS = 1.1, 1.25
 _HIGH_FINISH = 0.25
 _SAME_PEAK = 1.25
 _POOR_FIT = 0.01
+_MOST_ZEROS = 0.2
 _MOST_PAIRS = 30
 
 
@@ -51,7 +52,8 @@ def losses_to_fit(logs: Sequence[Log]) -> tuple[list[Log], str | None, int | Non
     Returns the logs to fit, the kind of their loss, the earliest best step, and the warnings.
     """
     verdicts = judge([Losses.of(log) for log in logs])
-    fitted = [_with_loss(log, verdict.curve) for log, verdict in zip(logs, verdicts, strict=True)]
+    curves = [_without_zeros(log, v.curve) for log, v in zip(logs, verdicts, strict=True)]
+    fitted = list(map(_with_loss, logs, curves))
     kinds = set(map(_kind, fitted))
     notes = [note for verdict in verdicts for note in verdict.notes]
     if kinds >= {"training", "held-out"}:
@@ -206,6 +208,15 @@ def _kind(log: Log) -> str | None:
     is_training = log.training is not None and log.training.name == log.loss_name
     is_said = log.held_out is not None or "train" in (log.loss_name or "")
     return "training" if is_training and is_said else None
+
+
+def _without_zeros(log: Log, curve: Curve) -> Curve:
+    """A few losses of exactly 0 come from rounding, or from a batch with nothing to predict."""
+    is_zero = curve.values == 0
+    if not 0 < is_zero.sum() <= _MOST_ZEROS * len(is_zero):
+        return curve
+    warn([f"{log.name} has {is_zero.sum():,} losses of exactly 0, which are left out."])
+    return Curve(curve.name, curve.steps[~is_zero], curve.values[~is_zero])
 
 
 def _with_loss(log: Log, curve: Curve) -> Log:

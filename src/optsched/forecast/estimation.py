@@ -9,6 +9,8 @@ from scipy.special import gammaln
 
 from optsched.forecast.dynamics import losses
 from optsched.forecast.observations import Observed, jitter, with_first_steps
+from optsched.forecast.result import ADAMW, BROAD, ends_in_decay
+from optsched.logs.log import UPDATES
 from optsched.schedules.schedule import Floats
 
 # The search runs in coordinates that are free of the logs' units and nearly uncorrelated.
@@ -27,6 +29,24 @@ _COORDINATES = {
     "norm_power": (0.5, 0.3, 0.0, 1.0),
 }
 _MEAN, _DEVIATION, _LOWEST, _HIGHEST = np.array(list(_COORDINATES.values())).T
+# Where AdamW runs of language models lie: (mean, deviation). One run, or half of one, cannot tell
+# noise from slow progress, and under the broad priors it forecasts too little gain from a decay.
+_ADAMW = {
+    "bias_exponent": (0.35, 0.15),
+    "noise_exponent": (0.2, 0.1),
+    "log_top_rate": (-3.8, 1.5),
+    "log_variance": (-2.2, 0.5),
+    "rate_power": (0.82, 0.1),
+    "noise_power": (0.92, 0.1),
+    "log_growth": (4.6, 2.0),
+    "norm_power": (0.62, 0.08),
+}
+# The norm decays by about this times the summed rate, as under a weight decay of 0.1 to 0.2.
+_ADAMW_DECAY, _ADAMW_DECAY_DEVIATION = 0.4, 0.5
+_HIGHEST_ADAMW_RATE = 0.03
+# At such rates, the broad priors must beat these by this much in −2 log(evidence).
+_ADAMW_HEAD_START = 25.0
+_ENOUGH_RUNS, _ENOUGH_POINTS, _ENOUGH_EARLY_POINTS = 3, 150, 15
 _SGD_COORDINATES = 6
 # Pairs of the noise exponent and the log of the top rate. A steep spectrum makes the loss
 # ripple, with a local minimum for each way of matching the ripples.
@@ -61,6 +81,7 @@ class Estimate:
     directions: Floats
     scatter: float
     point_error: float
+    prior: str
 
 
 @dataclass(frozen=True)
@@ -77,25 +98,59 @@ def estimate(runs: Sequence[Observed]) -> Estimate:
     """Fit plain SGD and the full form, each from a few starts, and keep the more probable.
 
     The first steps say much about a and b, but real networks do not follow the model there.
-    They are used only where plain SGD fits them as well as anything fits the rest.
+    They are used only where plain SGD fits them as well as anything fits the rest. A few
+    logs at rates that are usual for AdamW are fitted under priors for it, unless they refute those.
     """
     late, whole = _Problem(runs), _Problem([with_first_steps(run) for run in runs])
     early = np.concatenate([w.steps < r.steps[0] for w, r in zip(whole.runs, runs, strict=True)])
     reaches_back = min(run.steps[0] for run in whole.runs) <= _EARLY_SHARE * late.length
+    could_be_adamw = late.peak < _HIGHEST_ADAMW_RATE and runs[0].log.step_unit == UPDATES
+    reaches_back &= not could_be_adamw or early.sum() >= _ENOUGH_EARLY_POINTS
     from_start = whole.best_sgd(hopeless=1e-2) if early.any() and reaches_back else None
     if from_start is not None and whole.noise(from_start).scatter < _EARLY_TOLERANCE / 2:
         return whole.estimate(from_start)
-    full = [late.descend(_start(changes), _FULL_FIRST_NOISE) for changes in _FULL_STARTS]
-    best = late.most_probable([late.best_sgd(hopeless=1e-3), *full])
+    needs_priors = could_be_adamw and not _speak_for_themselves(runs)
+    problem, best = _adamw_or_other(late) if needs_priors else (late, _best_form(late))
     if from_start is not None:
-        scatter, residuals = late.noise(best).scatter, whole.residuals(from_start[None])[0]
+        scatter, residuals = problem.noise(best).scatter, whole.residuals(from_start[None])[0]
         misses, early_noise = np.abs(residuals), max(scatter, jitter(residuals[early]))
         if (
             np.quantile(misses[early], 0.8) < 2.5 * early_noise + _EARLY_TOLERANCE
             and np.median(misses[~early]) < scatter + _EARLY_TOLERANCE / 5
         ):
             return whole.estimate(from_start)
-    return late.estimate(best)
+    return problem.estimate(best)
+
+
+def _speak_for_themselves(runs: Sequence[Observed]) -> bool:
+    """Whether the logs settle the model. Narrow priors would then only bend it."""
+    rates = [run.log.schedule.lr for run in runs]
+    has_decay = any(ends_in_decay(lr[-1], lr.max()) for lr in rates)
+    points = sum(len(run.steps) for run in runs)
+    return has_decay and len(runs) >= _ENOUGH_RUNS and points >= _ENOUGH_POINTS
+
+
+def _full_forms(broad: "_Problem") -> list[Floats]:
+    return [broad.descend(_start(changes), _FULL_FIRST_NOISE) for changes in _FULL_STARTS]
+
+
+def _best_form(broad: "_Problem") -> Floats:
+    return broad.most_probable([broad.best_sgd(hopeless=1e-3), *_full_forms(broad)])
+
+
+def _adamw_or_other(broad: "_Problem") -> tuple["_Problem", Floats]:
+    """The fit under the priors for AdamW; or, if the logs refute those, under the broad ones.
+
+    Plain SGD is not tried: it can follow a few smooth AdamW losses exactly, and then be far off.
+    """
+    usual = _Problem(broad.runs, adamw=True)
+    starts = usual.mean, _start(_FULL_STARTS[1])
+    found = usual.most_probable([usual.descend(start, _FULL_FIRST_NOISE) for start in starts])
+    freed = broad.descend(found, _FULL_FIRST_NOISE)
+    noise = min(map(broad.noise, (found, freed)), key=lambda noise: noise.point_error)
+    if usual.surprise(found, noise) < broad.surprise(freed, noise) + _ADAMW_HEAD_START:
+        return usual, found
+    return broad, broad.most_probable([freed, *_full_forms(broad)])
 
 
 def _start(changes: dict[str, float]) -> Floats:
@@ -103,7 +158,7 @@ def _start(changes: dict[str, float]) -> Floats:
 
 
 class _Problem:
-    def __init__(self, runs: Sequence[Observed]) -> None:
+    def __init__(self, runs: Sequence[Observed], *, adamw: bool = False) -> None:
         self.runs = runs
         self.peak = max(float(run.log.schedule.lr.max()) for run in runs)
         self.length = float(np.median([run.steps[-1] for run in runs]))
@@ -111,6 +166,20 @@ class _Problem:
         self.targets = np.log(np.concatenate([run.losses for run in runs]))
         self.weights = np.concatenate([run.weights for run in runs])
         self.splits = np.cumsum([len(run.steps) for run in runs])[:-1]
+        self.prior = ADAMW if adamw else BROAD
+        self.mean, self.deviation = _MEAN.copy(), _DEVIATION.copy()
+        if adamw:
+            decay = np.clip(np.log(_ADAMW_DECAY * self.peak * self.length), 0, 6)
+            priors = _ADAMW | {"log_decay": (decay, _ADAMW_DECAY_DEVIATION)}
+            for index, name in enumerate(_COORDINATES):
+                if name in priors:
+                    self.mean[index], self.deviation[index] = priors[name]
+
+    def surprise(self, point: Floats, noise: _Noise) -> float:
+        """−2 log of the evidence for this form and prior, by Laplace's approximation."""
+        scaled = self.jacobian(point, noise) * self.deviation[: len(point)]
+        narrowing = 2 * np.log(np.linalg.svd(scaled, compute_uv=False)).sum()
+        return float(np.sum(self.terms(point[None], noise) ** 2) + narrowing)
 
     def parameters(self, points: Floats) -> Floats:
         """Rows of `Parameters.vector()` from rows of coordinates; six of them mean plain SGD."""
@@ -149,7 +218,7 @@ class _Problem:
         residuals = self.residuals(points)
         softened = residuals * np.sqrt(2 / (1 + np.hypot(1, residuals / (2 * noise.scatter))))
         return np.hstack(
-            [softened / noise.point_error, (points - _MEAN[:size]) / _DEVIATION[:size]]
+            [softened / noise.point_error, (points - self.mean[:size]) / self.deviation[:size]]
         )
 
     def jacobian(self, point: Floats, noise: _Noise) -> Floats:
@@ -180,7 +249,7 @@ class _Problem:
         _, strengths, axes = np.linalg.svd(self.jacobian(point, noise), full_matrices=False)
         vector, *moved = self.parameters(np.vstack([point, point + _STEP * axes]))
         directions = (np.array(moved) - vector) / (_STEP * strengths[:, None])
-        return Estimate(self.runs, vector, directions, noise.scatter, noise.point_error)
+        return Estimate(self.runs, vector, directions, noise.scatter, noise.point_error, self.prior)
 
     def best_sgd(self, hopeless: float) -> Floats:
         first = self.descend(_start({})[:_SGD_COORDINATES], _SGD_FIRST_NOISE)

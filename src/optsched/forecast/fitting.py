@@ -62,6 +62,7 @@ def fit(logs: Sequence[Log | PathLike], *, warmup: int | None = None) -> Fit:
         loss_kind,
         best_step,
         (*overfitting, *doubts),
+        found.prior,
     )
 
 

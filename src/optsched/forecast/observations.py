@@ -39,7 +39,10 @@ def observe(logs: Sequence[Log]) -> tuple[list[Observed], list[Log]]:
             raise InputError(f"{log.name} has no losses; name their column with `loss_column`.")
         if (log.losses <= 0).any():
             step = log.steps[np.argmax(log.losses <= 0)]
-            raise InputError(f"{log.name} has a loss of 0 or less at step {step}.")
+            raise InputError(
+                f"{log.name} has a loss of 0 or less at step {step}, and the model describes "
+                "only positive losses; choose another with `loss_column`."
+            )
         if not log.schedule.lr.max() > 0:
             raise InputError(f"{log.name} has a learning rate of 0 throughout.")
     finished = [log for log in logs if not _blew_up(log)]
@@ -48,7 +51,7 @@ def observe(logs: Sequence[Log]) -> tuple[list[Observed], list[Log]]:
     if not healthy:
         raise InputError(
             f"Every run diverged ({', '.join(log.name for log in logs)}); "
-            "add one at a lower learning rate."
+            f"add one at a lower learning rate.{_or_overfitting(logs)}"
         )
     for log in diverged:
         warnings.warn(
@@ -64,6 +67,15 @@ def observe(logs: Sequence[Log]) -> tuple[list[Observed], list[Log]]:
             "logged more often with `loss_column`."
         )
     return runs, diverged
+
+
+def _or_overfitting(logs: Sequence[Log]) -> str:
+    could_be = any(
+        log.training is None and log.held_out is not None and np.isfinite(log.losses).all()
+        for log in logs
+    )
+    hint = " A held-out loss also rises by overfitting, which only a training loss would show."
+    return hint * could_be
 
 
 def with_first_steps(run: Observed) -> Observed:

@@ -6,7 +6,7 @@ from typing import Any
 from optsched.forecast.advice import is_useless
 from optsched.forecast.prediction import Forecast, Loss
 from optsched.forecast.recommendation import Recommendation
-from optsched.forecast.result import Fit
+from optsched.forecast.result import ADAMW, Fit
 
 
 def describe_fit(fit: Fit) -> str:
@@ -17,6 +17,7 @@ def describe_fit(fit: Fit) -> str:
         lines.append(f"{run.name:{width}}  {run.steps:9,}  {run.peak_lr:9.3g}  {error}")
     phase, parameters = fit.phase, fit.parameters
     form = "with the optimizer's terms" if parameters.norm_growth else "as plain SGD"
+    form += " and priors for AdamW" * (fit.prior == ADAMW)
     form = f"to the {fit.loss_kind} loss {form}" if fit.loss_kind else form
     lines += [
         "",

@@ -13,6 +13,7 @@ from optsched.logs.log import UPDATES
 
 # The standard normal's 95th percentile: every interval is a central 90% one.
 Z = 1.6449
+ADAMW, BROAD = "AdamW", "broad"
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ class Fit:
         loss_kind: "training" or "held-out", where the logs say which they hold.
         best_step: The earliest step after which a run's held-out loss rose by overfitting.
         warnings: What the runs leave unknown or in doubt. Plans repeat these.
-        calibration: The edition of the allowances in its intervals. A stored fit keeps its own.
+        prior: The priors that it was fitted under, "AdamW" or "broad". It is None for a fit of
+            the first release, which keeps that release's intervals.
     """
 
     parameters: Parameters
@@ -77,7 +79,7 @@ class Fit:
     loss_kind: str | None = None
     best_step: int | None = None
     warnings: tuple[str, ...] = ()
-    calibration: int = 1
+    prior: str | None = None
 
     @property
     def stable_runs(self) -> list[FittedRun]:
@@ -119,7 +121,7 @@ def read_fit(path: PathLike) -> Fit:
             content.get("loss_kind"),
             content.get("best_step"),
             tuple(map(printable, content.get("warnings", ()))),
-            content.get("calibration", 1),
+            content.get("prior"),
         )
         _check(fit)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -135,7 +137,8 @@ def _check(fit: Fit) -> None:
     check_number("scatter", fit.scatter, at_least=0)
     check_number("first_step", fit.first_step, at_least=0)
     check_number("best_step", fit.best_step or 0, at_least=0)
-    check_number("calibration", fit.calibration, at_least=1)
+    if fit.prior not in (None, ADAMW, BROAD):
+        raise ValueError("its prior is not known")
     if not fit.step_unit.isprintable() or not (fit.loss_kind or "").isprintable():
         raise ValueError("its step_unit or loss_kind is not plain text")
     for run in fit.runs:

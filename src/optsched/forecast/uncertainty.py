@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from optsched.forecast.dynamics import Blocks, cut_into_blocks, losses
-from optsched.forecast.result import Fit, ends_in_decay
+from optsched.forecast.result import ADAMW, BROAD, Fit, ends_in_decay
 from optsched.schedules import Schedule
 from optsched.schedules.schedule import Counts, Floats
 
@@ -14,6 +14,16 @@ _STEP = 1e-5
 _LATE_MISFIT, _EARLY_MISFIT = 0.03, 0.3
 # And by about this share of the loss for each factor of e beyond the fitted peak rates.
 _PEAK_MISFIT = 0.01
+# The rest were chosen on the part "choose" of benchmarks/intervals.py.
+# With the optimizer's terms, by this share of the loss for each factor of e beyond the lengths.
+_LENGTH_MISFIT = 0.004
+# Under broad priors, by this share of the gain from a deeper decay than any that was fitted.
+_DECAY_MISFIT, _FULL_DECAY = 0.5, 0.25
+# Under the priors for AdamW, a linearised error above the first number overstates the real one,
+# which grows only as this power of it. But it is never cut below the last share of itself.
+_OVERSTATED_FROM, _GROWTH, _LEAST_SHARE = 0.008, 0.4, 0.4
+# That was seen up to the first multiple of the longest run, and is faded out by the second.
+_CALIBRATED_REACH, _FADED_REACH = 2.5, 5.0
 
 
 def sensitivities(vector: Floats, directions: Floats, blocks: Blocks) -> Floats:
@@ -41,7 +51,32 @@ def error_sources(fit: Fit, schedule: Schedule, steps: Counts) -> Floats:
     own = np.full(len(steps), fit.scatter)
     peaks, peak = [run.peak_lr for run in fit.stable_runs], float(schedule.lr.max())
     beyond = np.log(max(peak / max(peaks), min(peaks) / peak, 1)) if peak else 0
+    reach = np.log(np.maximum(steps / longest, 1))
+    if fit.prior == ADAMW:
+        shared = shared * _calibration(np.linalg.norm(shared, axis=0), reach + 3 * beyond)
+    if fit.prior == BROAD:
+        late = np.hypot(late, _DECAY_MISFIT * _unseen_gain(fit, schedule, steps, blocks))
+    if fit.prior is not None and fit.parameters.norm_growth:
+        late = np.hypot(late, _LENGTH_MISFIT * reach)
     return np.vstack([shared, late + early, np.full(len(steps), _PEAK_MISFIT * beyond), own])
+
+
+def _calibration(linearised: Floats, reach: Floats) -> Floats:
+    """The share of each linearised error to keep, at the log of its distance from the runs."""
+    share = np.maximum(linearised / _OVERSTATED_FROM, 1) ** (_GROWTH - 1)
+    trust = np.interp(reach, np.log([_CALIBRATED_REACH, _FADED_REACH]), [1, 0])
+    return np.maximum(share, _LEAST_SHARE) ** trust
+
+
+def _unseen_gain(fit: Fit, schedule: Schedule, steps: Counts, blocks: Blocks) -> Floats:
+    """What the log of the loss gains from a deeper decay than any that was fitted."""
+    deepest = min(run.final_lr / run.peak_lr for run in fit.stable_runs)
+    if deepest < _FULL_DECAY:
+        return np.zeros(len(steps))
+    rates = np.maximum(schedule.lr, deepest * np.maximum.accumulate(schedule.lr))
+    held = cut_into_blocks(Schedule(rates, lengths=schedule.lengths), steps)
+    vector = fit.parameters.vector()
+    return np.abs(np.log(losses(vector, held)[0] / losses(vector, blocks)[0]))
 
 
 def extrapolations(fit: Fit, schedule: Schedule) -> list[str]:

@@ -201,6 +201,9 @@ def _fresh(curve: Curve, run: Run) -> Curve:
     is_new = np.diff(curve.values, prepend=np.nan) != 0
     if not names.is_held_out(curve.name) or is_new.mean() > 0.55 or is_new.sum() < 2:
         return curve
+    gaps = np.diff(np.flatnonzero(is_new))
+    if np.mean(gaps == np.median(gaps)) < 0.7 or np.median(gaps) < 2:
+        return curve  # Evaluations are evenly spaced. This is a rounded loss that has levelled off.
     run.warnings.append(
         f"In {run.name}, {curve.name!r} is repeated between evaluations; "
         "each value is used once, where it first shows."

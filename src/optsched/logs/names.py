@@ -118,6 +118,7 @@ def loss_rank(name: str) -> int | None:
         return None
     if not any(word.endswith(("loss", "nll")) for word in found):
         is_other = found & _OTHER_LOSSES or found >= {"cross", "entropy"} or name in SPLITS
+        is_other = is_other or name.startswith("l_")  # As in BasicSR's l_pix.
         return 4 if is_other else None
     rest = found - SPLITS - _AVERAGING - {"loss"}
     if re.search(r"loss\W?_?\d", name):
