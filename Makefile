@@ -47,4 +47,5 @@ test-training: .venv/.installed-dev $(TRAINING)/.installed-dev
 		$(TRAINING)/bin/pytest $(TRAINING_TESTS) tests/theory/test_rates.py
 
 test-cluster: .venv/.installed-dev $(TRAINING)/.installed-dev
-	OPTSCHED_TRAINING_PYTHON="$(CURDIR)/$(TRAINING)/bin/python" $(BIN)/pytest tests/cluster
+	OPTSCHED_TRAINING_PYTHON="$(CURDIR)/$(TRAINING)/bin/python" $(BIN)/pytest -n 2 --dist loadfile \
+		tests/cluster

@@ -88,6 +88,9 @@ def nearest_builtin(schedule: ScheduleLike, trainer: TrainerName) -> Export:
     settings = host.settings(_Search(plan, host).best())
     applied = host.rates(settings, midpoints(plan.lengths))
     gaps = np.abs(applied - plan.lr) / plan.lr.max()
+    notes = host.notes(settings)
+    if plan.batch is not None:
+        notes.append(f"The plan is for a batch of {plan.batch[0]:,} an update; set that too.")
     return Export(
         f"{host.name} {host.version}",
         settings,
@@ -96,7 +99,7 @@ def nearest_builtin(schedule: ScheduleLike, trainer: TrainerName) -> Export:
         float(np.sqrt(np.average(gaps**2, weights=plan.lengths))),
         float(gaps.max()),
         int(plan.starts[gaps.argmax()]),
-        tuple(host.notes(settings)),
+        tuple(notes),
     )
 
 
