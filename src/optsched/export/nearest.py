@@ -15,6 +15,8 @@ from optsched.schedules.rates_alone import require_rates_alone
 from optsched.schedules.schedule import Floats
 
 TrainerName = Literal["transformers", "megatron", "torchtitan", "deepspeed", "olmo"]
+"""The trainers that a plan can be exported for."""
+
 _TRAINERS = {
     "transformers": transformers.TRAINER,
     "megatron": megatron.TRAINER,
