@@ -88,7 +88,9 @@ def multipower_entries(folder: Path, part: int) -> list[Entry]:
 def first_half(log: Log) -> Log:
     seen = log.steps <= log.schedule.steps / 2
     end = int(log.steps[seen].max(initial=1))
-    return Log(Schedule(log.schedule.lr[:end]), log.steps[seen], log.losses[seen], name=log.name)
+    starts = log.schedule.starts[log.schedule.starts < end]
+    schedule = Schedule(log.schedule.lr[: len(starts)], lengths=np.diff(starts, append=end))
+    return Log(schedule, log.steps[seen], log.losses[seen], name=log.name)
 
 
 def halves(curves: str, entries: list[Entry], random: np.random.Generator) -> Iterator[Case]:

@@ -232,6 +232,12 @@ def test_counts_of_examples_are_not_taken_for_updates(tmp_path):
     assert read(tmp_path, text, updates_per_step=1 / 64).last_step == 190
 
 
+def test_accumulation_in_the_settings_casts_doubt_on_a_count_of_batches(tmp_path):
+    text = printed("Epoch:[{e0}/6]({i}/{n}) loss:{x} lr:{r}")
+    assert not any("accumulate" in warning for warning in read(tmp_path, text).warnings)
+    assert "`updates_per_step` 1/4" in read(tmp_path, PREAMBLE + text).warnings[0]
+
+
 def test_a_loss_that_turns_to_nan_is_kept(tmp_path):
     run = read(
         tmp_path, printed("step {t} | loss {x} | lr {r}") + "step 1250 | loss nan | lr 0.1\n"

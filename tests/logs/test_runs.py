@@ -52,6 +52,8 @@ SHAPES = {
     "aligned, with messages": "Starting\nstep  loss   ms/step\n"
     + "".join(f"{t:4}  {x}  31.5\n" + "Saving the model\n" * (t == 100) for t, x in PAIRS),
     "a time a step": "time/step,step,loss\n" + "".join(f"0.{t},{t},{x}\n" for t, x in PAIRS),
+    "optimizer steps": "global_step,optimizer_step,loss\n"
+    + "".join(f"{2 * t},{t},{x}\n" for t, x in PAIRS),
     "MLflow's export": "run_id,key,value,step,timestamp\n"
     + "".join(f"ab,loss,{x},{t},17{t}\nab,acc,0.5,{t},17{t}\n" for t, x in PAIRS),
     "wide colons": "".join(f"step\u00a0{t}，loss：{x}\n" for t, x in PAIRS),

@@ -41,7 +41,16 @@ class Score:
 class Forecast:
     """The loss after `step` updates, with its 90% interval, for each row of a log or schedule.
 
-    `final` is the loss after the last update, which is number `steps`.
+    Attributes:
+        step: The step of each row.
+        lr: The rate of the update that follows each step.
+        loss: The forecast at each step.
+        low: The bottom of its interval.
+        high: The top of its interval.
+        steps: The number of updates in the run.
+        final: The loss after the last of them, as `value`, `low` and `high`.
+        score: How the forecast compares with the log's own losses, if it has any.
+        warnings: Each way in which the forecast goes beyond what the fitted runs show.
     """
 
     step: Counts
@@ -58,7 +67,10 @@ class Forecast:
 def predict(fit: Fit, run: Log | Schedule | PathLike, *, warmup: int | None = None) -> Forecast:
     """Forecast `run` from its learning rates alone. Its losses, if any, are only scored against.
 
-    A path is read by `read_log`, with `warmup`.
+    Args:
+        fit: What `fit` or `read_fit` returned.
+        run: A log, a schedule, or a path for `read_log`.
+        warmup: The updates of a linear warm-up that the log at that path does not show.
     """
     if isinstance(run, Schedule):
         run = Log(run)
@@ -90,7 +102,14 @@ def write_forecast(
     *,
     intervals: bool = False,
 ) -> None:
-    """Write `step,lr,loss`, then `low,high` with `intervals`; and `parameters` to PATH.json."""
+    """Write a forecast as CSV, with the columns `step,lr,loss`.
+
+    Args:
+        forecast: What `predict` returned.
+        path: The file to write.
+        parameters: How the forecast was made, which is recorded in PATH.json.
+        intervals: Whether to add the 90% interval, as the columns `low,high`.
+    """
     names = ["step", "lr", "loss", *(["low", "high"] if intervals else [])]
     rows = zip(*(map(repr, getattr(forecast, name).tolist()) for name in names), strict=True)
     with atomic_path(path) as temporary, temporary.open("w", newline="\n") as stream:

@@ -99,12 +99,21 @@ def fit_record(fit: Fit) -> dict[str, Any]:
 
 
 def write_fit(fit: Fit, path: PathLike) -> None:
-    """Write `fit` to `path`, as JSON."""
+    """Store a fit, as JSON.
+
+    Args:
+        fit: What `fit` returned.
+        path: The file to write.
+    """
     write_json(path, fit_record(fit))
 
 
 def read_fit(path: PathLike) -> Fit:
-    """Open the fit that `write_fit`, of this or an earlier release, wrote to `path`."""
+    """Open a fit that this or an earlier release stored.
+
+    Args:
+        path: The file that `write_fit` wrote.
+    """
     content = read_json(path, "fit")
     try:
         phase: dict[str, Any] = {

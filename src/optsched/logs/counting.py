@@ -43,7 +43,7 @@ def find_axis(source: Source, measures: dict[str, Column], options: LogOptions) 
     return _Search(source, measures, options).axis()
 
 
-def _filled(values: Floats, otherwise: Floats) -> Floats:
+def _filled(values: Floats, otherwise: Floats | float) -> Floats:
     return np.where(np.isnan(values), otherwise, values)
 
 
@@ -134,7 +134,9 @@ class _Search:
         if carried:
             is_in_epochs = kind <= Counter.BATCH and len(self.epoch) > 1 and change.any()
             share = 0.4 if is_in_epochs else 0.7
-            return bool(np.mean(change > 0) > share) or (kind == Counter.EPOCH and change.any())
+            return bool(np.mean(change > 0) > share) or (
+                kind == Counter.EPOCH and bool(change.any())
+            )
         if kind == Counter.BATCH and name not in self.source.totals:
             return bool(np.mean(change > 0) > 0.5)  # Or else it is the size of the batch.
         new_epoch = np.diff(self.epoch.latest(self.lead.rows[known])) > 0
@@ -276,7 +278,12 @@ class _Search:
                 f"not stated; it is taken to be {length:,.0f} updates, the most that were logged. "
                 "Give the true length with `updates_per_step`."
             )
-        first = min(np.nanmin(epochs), 1)
+        if (size := self.source.accumulation) > 1 and given is None:
+            self.notes.append(
+                f"{self.source.path} counts batches, and its settings accumulate {size} for an "
+                f"update; if the count is of those, give `updates_per_step` 1/{size}."
+            )
+        first = min(float(np.nanmin(epochs)), 1.0)
         counted = Column(progress.rows, (_filled(epochs, first) - first) * length + progress.values)
         # Other rows follow the progress before them, or close its epoch if they come at the end.
         epoch_of = Column(progress.rows, epochs)
@@ -309,7 +316,7 @@ class _Search:
 
     def _by_rows(self, epochs: Floats | None = None) -> Axis:
         """Count the leading loss's rows. Where its epoch goes back, so does the count."""
-        counts = 1.0 + np.arange(len(self.lead))
+        counts = np.arange(1, len(self.lead) + 1, dtype=np.float64)
         if epochs is not None and len(backs := 1 + np.flatnonzero(np.diff(epochs) < 0)) < 1000:
             for back in backs:
                 done = counts[:back][epochs[:back] < epochs[back]]

@@ -15,6 +15,7 @@ from optsched.files.text import printable, text_pieces
 from optsched.logs import limits
 from optsched.logs.parsers import console, events, json_logs, mlflow, tables
 from optsched.logs.source import Source
+from optsched.schedules.schedule import Floats
 
 _HEAD = 4096
 _NOT_LOGS = {
@@ -70,7 +71,7 @@ def parse_event_files(path: str, files: list[tuple[str, Path]], asked: frozenset
 
 def parse_metric_files(path: str, folder: Path, asked: frozenset[str]) -> Source:
     """The metrics folder of an MLflow run, which has a file a metric."""
-    read = []
+    read: list[tuple[str, Floats | None]] = []
     for file in sorted(filter(Path.is_file, folder.rglob("[!.]*"))):
         name, shown = file.relative_to(folder).as_posix(), printable(str(file))
         if not mlflow.is_needed(name, asked):

@@ -12,20 +12,22 @@ _CACHED = 20_000
 class Counter(IntEnum):
     """The things that logs count, from the most to the least telling."""
 
-    GLOBAL_STEP = 0
-    STEP = 1
-    ITERATION = 2
-    BATCH = 3
-    BAR = 4
-    CALL = 5
-    EPOCH = 6
-    TOKEN = 7
-    EXAMPLE = 8
-    LEADING_NUMBER = 9
+    UPDATE = 0
+    GLOBAL_STEP = 1
+    STEP = 2
+    ITERATION = 3
+    BATCH = 4
+    BAR = 5
+    CALL = 6
+    EPOCH = 7
+    TOKEN = 8
+    EXAMPLE = 9
+    LEADING_NUMBER = 10
 
 
 _COUNTERS = {
-    Counter.GLOBAL_STEP: r"(global|optimizer|optim|opt)(step|iter|iteration)s?|gstep|numupdates",
+    Counter.UPDATE: r"(optimizer|optim|opt)(step|iter|iteration)s?|numupdates",
+    Counter.GLOBAL_STEP: r"global(step|iter|iteration)s?|gstep",
     Counter.STEP: r"(step|update)(s|num|count|id|idx)?",
     Counter.ITERATION: r"(iter|iteration|itr)(s|num|count|idx)?|it|niter",
     Counter.BATCH: r"(mini)?batch(es|idx|num|id)?",
@@ -71,7 +73,19 @@ _OTHER_LOSSES = frozenset({"bpb", "bpc", "xent", "crossentropy", "ce", "cost", "
 RUN_LABELS = ("run", "run_id", "run id", "run_name", "run name", "run_uuid", "seed")
 WEAK_RUN_LABELS = ("name", "model", "optimizer", "experiment", "fold", "trial", "schedule")
 TAG_LABELS = ("tag", "metric", "key", "metric_name", "name", "variable")
-SPLIT_LABELS = ("mode", "split", "phase", "stage", "set", "subset", "type", "event", "prefix")
+SPLIT_LABELS = (
+    "mode",
+    "split",
+    "phase",
+    "stage",
+    "set",
+    "subset",
+    "type",
+    "record_type",
+    "kind",
+    "event",
+    "prefix",
+)
 LABELS = frozenset(RUN_LABELS + WEAK_RUN_LABELS + TAG_LABELS + SPLIT_LABELS)
 TOTALS = ("max_steps", "total_steps")
 VALUE = "value"

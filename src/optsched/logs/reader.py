@@ -215,6 +215,6 @@ def _as_log(run: Run) -> Log:
         step_unit=run.step_unit,
         training=run.training,
         held_out=run.held_out,
-        loss_name=loss and loss.name,
+        loss_name=loss.name if loss else None,
         loss_is_fixed=is_fixed,
     )

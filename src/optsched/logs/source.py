@@ -85,7 +85,7 @@ class Source:
     `names` lists every column, and `columns` holds those that may matter. `faults` has the error
     to raise if a column that could not be read turns out to be needed. `totals` holds the 3000 of
     "step 100/3000" under the counter's name. `run` tells apart the runs of one file.
-    `epoch_length` and `counts_examples` are for what a file says about its counters in other ways.
+    The last three are for what a file says about its counters in other ways.
     """
 
     path: str
@@ -100,6 +100,7 @@ class Source:
     run: str = ""
     epoch_length: float | None = None
     counts_examples: bool = False
+    accumulation: int = 1
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.path}, {self.row_word} {row}: {problem}.")

@@ -29,6 +29,9 @@ _WORTH_READING = re.compile(
     rb"loss|lr|rate|step|it[er ]|epoch|ep\b|updat|batch|tr[al]|val|te[ls]|nll|bp[bc]|xent|cost|mse"
     rb"|entropy|0/0"
 )
+_EXAMPLES = re.compile(r"s/sample - |train on \d+ samples")
+_ACCUMULATION = re.compile(r"accum[a-z_ ]{0,25}['\"]?\s*[:=]\s*(\d{1,5})\b")
+_OPENING = 200_000
 _LONGEST_LINE = 20_000
 _LONGEST_NUMBER = 40
 _MOST_SHAPES = 50_000
@@ -55,12 +58,10 @@ class _Slot:
 
 def parse(path: str, blocks: Iterator[tuple[int, str]], asked: frozenset[str]) -> Source:
     reader = _Reader(asked)
-    counts_examples = False
+    opening = ""
     for _, block in blocks:
         reader.read(block)
-        counts_examples = (
-            counts_examples or "us/sample - " in block or "\nTrain on " in f"\n{block}"
-        )
+        opening = opening or block[:_OPENING].lower()
         if reader.count > limits.MAX_VALUES:
             raise InputError(f"{path} has more than the limit of {limits.MAX_VALUES:,} values.")
     groups = [
@@ -75,7 +76,8 @@ def parse(path: str, blocks: Iterator[tuple[int, str]], asked: frozenset[str]) -
             elif collector.wants(name):
                 collector.add(name, column.rows, column.values)
     source = collector.finish()
-    source.counts_examples = counts_examples
+    source.counts_examples = bool(_EXAMPLES.search(opening))
+    source.accumulation = int(setting[1]) if (setting := _ACCUMULATION.search(opening)) else 1
     source.totals = {name: merged(parts) for name, parts in totals.items()}
     source.names += [name for name in reader.others if name not in source.names]
     return source
@@ -101,14 +103,14 @@ class _Reader:
         line_starts = np.flatnonzero(data == ord("\n")) + 1
         first_runs = np.searchsorted(starts, line_starts)
         members = defaultdict(list)
-        for index, shape in enumerate(_shapes(data, is_digit, starts, ends)):
-            members[shape].append(index)
+        for number, shape in enumerate(_shapes(data, is_digit, starts, ends)):
+            members[shape].append(number)
         if len(members) > max(len(line_starts) / 2, 1000) and not self.has_identifiers:
             self.has_identifiers = True  # A hash on each line gives each a shape of its own.
             return self.read(block)
         if len(self.shapes) > _MOST_SHAPES:
             self.shapes.clear()
-        batches = defaultdict(list)
+        batches: dict[tuple[_Slot, ...], list[int]] = defaultdict(list)
         for shape, lines in members.items():
             if shape not in self.shapes:
                 line = data[line_starts[lines[0]] : line_starts[lines[0] + 1] - 1] if shape else b""
@@ -234,6 +236,9 @@ def _progress(groups: list[Group], asked: frozenset[str]) -> list[Group]:
     kept = []
     for group in groups:
         rows = _rows(group)
+        is_rate_alone = all(map(names.is_rate, group))
+        if is_rate_alone and any(set(group) < set(report) for report in reports):
+            continue  # It is a setting, printed at each start.
         is_spread = len(distinct(np.searchsorted(main, rows))) >= min(_FEWEST_REPEATS, len(main))
         if is_spread or (_losses(group, asked) and rows[-1] >= start):
             early = np.flatnonzero(rows < start)

@@ -99,7 +99,7 @@ def _add_steps(source: Source, steps: dict[str, Column]) -> None:
         source.columns["step"] = merged(list(steps.values()))
         return
     epochs = merged(list(by_epoch.values()))
-    gaps = np.unique(np.diff(steps[by_update[0]].values, prepend=0)) if by_update else []
+    gaps = np.unique(np.diff(steps[by_update[0]].values if by_update else [], prepend=0))
     is_each_epoch = len(gaps) == 1 and len(steps[by_update[0]]) == epochs.values.max() + 1
     source.columns = {name: source.columns[name] for name in by_epoch}
     source.columns["epoch"] = epochs
@@ -147,7 +147,7 @@ def _scan(data: Any) -> tuple[Any, int, int]:
             return found[:count], at, _DAMAGED
         length = 0
         for byte in range(7):
-            length |= np.int64(data[at + byte]) << 8 * byte
+            length |= int(data[at + byte]) << 8 * byte
         start, end = at + 12, at + 12 + length
         if end + 4 > len(data):
             break
@@ -217,7 +217,7 @@ def _varint(data: Any, at: int, end: int) -> tuple[int, int]:
     """The number, and the place after it, which is past `end` if the number is cut short."""
     number = shift = 0
     while at < end and shift < 64:
-        number |= np.int64(data[at] & 0x7F) << shift
+        number |= int(data[at] & 0x7F) << shift
         shift, at = shift + 7, at + 1
         if data[at - 1] < 0x80:
             return number, at
@@ -229,10 +229,10 @@ def _intact(data: Any, start: int, end: int) -> bool:
     """Whether the four bytes after `end` are the masked CRC-32C of those from `start`."""
     crc, written = 0xFFFFFFFF, 0
     for at in range(start, end):
-        crc ^= np.int64(data[at])
+        crc ^= int(data[at])
         for _ in range(8):
             crc = (crc >> 1) ^ (0x82F63B78 * (crc & 1))
     crc ^= 0xFFFFFFFF
     for byte in range(4):
-        written |= np.int64(data[end + byte]) << 8 * byte
+        written |= int(data[end + byte]) << 8 * byte
     return ((crc >> 15 | crc << 17) + 0xA282EAD8) & 0xFFFFFFFF == written

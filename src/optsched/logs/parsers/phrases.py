@@ -27,6 +27,7 @@ _NOT_A_POSITION = frozenset(
     | {"remaining", "accumulation", "micro", "start", "from", "save", "log", "/"}
 )
 _SPELLINGS = {
+    Counter.UPDATE: "num_updates",
     Counter.GLOBAL_STEP: "global_step",
     Counter.STEP: "step",
     Counter.ITERATION: "iter",
@@ -130,6 +131,6 @@ def _counter(words: list[str]) -> str:
         kind = names.counter(" ".join(words[-count:])) if len(words) >= count else None
         if kind in _SPELLINGS:
             earlier = words[-count - 1 : -count]
-            is_tally = earlier and words[-1].endswith("s") and count == 1
+            is_tally = words[-1] == "epochs" or (earlier and words[-1].endswith("s") and count == 1)
             return "" if is_tally or _NOT_A_POSITION.intersection(earlier) else _SPELLINGS[kind]
     return ""
