@@ -28,6 +28,20 @@ class Parameters:
         n ← n + norm_growth·η² − norm_decay·η·n
 
     At the defaults of the last five this is the paper's SGD, with noise_scale = rate_scale / m.
+    Those five are the departures that an optimizer such as AdamW needs.
+
+    Attributes:
+        floor: The loss that no training removes.
+        target_power: The loss that the top mode holds at the start.
+        a: The target's exponent.
+        b: The features' exponent.
+        rate_scale: How fast the top mode learns, at an effective rate e of 1.
+        noise_scale: How much noise it takes in, at that rate.
+        rate_power: The power of e in the speed of learning.
+        noise_power: The power of e in the noise.
+        norm_growth: How fast updates add to the weights' squared norm n.
+        norm_decay: How fast weight decay takes from it.
+        norm_power: The power of n that divides the rate.
     """
 
     floor: float
@@ -43,6 +57,7 @@ class Parameters:
     norm_power: float = 0.5
 
     def vector(self) -> Floats:
+        """The parameters as an array, in the order above."""
         return np.array(astuple(self), dtype=np.float64)
 
 

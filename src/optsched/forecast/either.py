@@ -16,13 +16,22 @@ from optsched.schedules import Schedule
 
 
 def read_fit(path: PathLike) -> Fit | TableFit:
-    """Open the fit that `write_fit`, of this or an earlier release, wrote to `path`."""
+    """Open the fit that `write_fit`, of this or an earlier release, wrote.
+
+    Args:
+        path: The JSON file. It may hold a fit to logs, or to a table of runs.
+    """
     is_table = Path(path).is_file() and _mentions_table_format(Path(path))
     return read_table_fit(path) if is_table else result.read_fit(path)
 
 
 def write_fit(fit: Fit | TableFit, path: PathLike) -> None:
-    """Write `fit` to `path`, as JSON."""
+    """Write a fit as JSON.
+
+    Args:
+        fit: A fit to logs, or to a table of runs.
+        path: The file to write.
+    """
     if isinstance(fit, TableFit):
         write_table_fit(fit, path)
     else:

@@ -14,7 +14,7 @@ from optsched.schedules.schedule import Counts, Floats
 # A block ends whenever the root of the rate over its peak, or the log of the batch, moves this far.
 _BLOCK_TRAVEL, _KNOT_TRAVEL = 0.07, 0.004
 _MOST_CROSSINGS = 1000
-_WARMUP_EDGES = np.array([0, 1 / 64, 1 / 16, 0.15, 0.3, 0.5, 0.75])
+_WARMUP_EDGES = np.append(0, 1.45 ** np.arange(-11.0, 0))
 _LATER_EDGES = np.append(np.linspace(0, 1, 17), [0.965, 0.985, 0.996])
 
 

@@ -18,8 +18,8 @@ from optsched.forecast.planning.residuals import (
     Points,
     Residuals,
     Scales,
-    inputs_of,
     likeliest_scales,
+    points_of,
 )
 from optsched.forecast.planning.runs import Run
 from optsched.schedules.schedule import Floats
@@ -135,7 +135,6 @@ class _Problem:
     ) -> None:
         self.curves, self.diverged, self.typical = curves, diverged, typical
         self.settings = [run.settings for run in runs]
-        self.inputs = inputs_of(self.settings)
         self.stack = Stack([run.course for run in runs], typical)
         self.targets = np.log([run.final_loss for run in runs])
         self.scales = scales or Scales()
@@ -199,7 +198,7 @@ class _Problem:
         return Estimate(self.typical, _vectors(point)[0], directions * _DEVIATION, residuals)
 
     def _points(self, point: Floats) -> Points:
-        return Points(self.inputs, strains(_vectors(point)[0], self.typical, self.settings))
+        return points_of(self.settings, strains(_vectors(point)[0], self.typical, self.settings))
 
     def _smooth(self, point: Floats) -> Floats:
         points = self._points(point)

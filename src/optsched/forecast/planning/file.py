@@ -12,7 +12,7 @@ from optsched.forecast.planning.course import Settings
 from optsched.forecast.planning.curves import CURVE_INPUTS, CurveResiduals
 from optsched.forecast.planning.estimation import Estimate
 from optsched.forecast.planning.recursion import NAMES, Typical, strains
-from optsched.forecast.planning.residuals import Points, Residuals, Scales, inputs_of
+from optsched.forecast.planning.residuals import Residuals, Scales, points_of
 from optsched.forecast.planning.result import TableFit, TableRun
 from optsched.schedules.schedule import Floats
 
@@ -86,7 +86,7 @@ def _estimate(content: dict[str, Any], stable: list[Settings]) -> Estimate:
     noise = _array(stored, "noise", count)
     check_number("noise", float(noise.min()), above=0)
     residuals = Residuals(
-        Points(inputs_of(stable), strains(vector, typical, stable)),
+        points_of(stable, strains(vector, typical, stable)),
         Scales(**stored["scales"]),
         noise,
         _array(stored, "weights", count),

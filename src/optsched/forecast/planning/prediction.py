@@ -176,7 +176,12 @@ def predict_runs(
 
 
 def write_table_forecast(forecast: TableForecast, path: PathLike) -> None:
-    """Write the rows of `forecast` to `path`, with the columns loss, low and high added."""
+    """Write a table's rows as CSV, with the columns loss, low and high added.
+
+    Args:
+        forecast: What `predict_runs` returned.
+        path: The file to write. Its provenance goes to PATH.json.
+    """
     table = forecast.table
     kept = [i for i, name in enumerate(table.names) if name not in _ADDED]
     rows = (
@@ -189,7 +194,13 @@ def write_table_forecast(forecast: TableForecast, path: PathLike) -> None:
 
 
 def write_curves(fit: TableFit, forecast: TableForecast, folder: PathLike) -> int:
-    """Write the curve of each log in `forecast` to `folder`, under its own name; and count them."""
+    """Write the forecast curve of each log of a table, and return how many there are.
+
+    Args:
+        fit: What `fit_runs` returned.
+        forecast: What `predict_runs` returned for it.
+        folder: Where each curve goes, under its log's name, as step and loss at the log's steps.
+    """
     logs = {run.row.log_path.resolve() for run in forecast.runs if run.row.log_path}
     inputs = {*logs, Path(forecast.table.path).resolve()}
     targets: dict[Path, tuple[Run, Loss]] = {}

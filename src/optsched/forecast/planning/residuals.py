@@ -18,14 +18,16 @@ _ANY = np.inf
 # Each part of the process has a deviation, and a reach along each input.
 _SIZE_PARTS = [
     # Every size has its own depth and width, and lies a little off any smooth law.
-    (0.0025, np.array([0.15, _ANY, _ANY, _ANY, _ANY, _ANY, _ANY, _ANY])),
+    (0.004, np.array([0.15, _ANY, _ANY, _ANY, _ANY, _ANY, _ANY, _ANY])),
     # Runs of one length end on the same data.
     (0.0008, np.array([_ANY, 0.1, _ANY, _ANY, _ANY, _ANY, _ANY, _ANY])),
     (0.003, np.array([3.0, 1.7, _ANY, _ANY, _ANY, _ANY, _ANY, _ANY])),
 ]
 _BROAD, _BROAD_REACH = 0.003, np.array([3.0, 2.5, 1.8, 2.0, 1.3, 1.7, 0.6, 1.0])
-_LOCAL, _LOCAL_REACH = 0.0014, np.array([1.2, 0.8, 0.8, 0.55, 1.1, 1.1, 0.3, 0.5])
+_LOCAL, _LOCAL_REACH = 0.0014, np.array([0.5, 0.8, 0.8, 0.55, 1.1, 1.1, 0.3, 0.5])
 _SCATTER = 0.001
+# The same things happen to a larger model at a rate that is lower by this power of the size.
+_RATE_BY_SIZE = 1 / 3
 # Past the edge of stability, losses are much less regular.
 _STRAINED_LOCAL, _STRAINED_SCATTER = 0.01, 0.008
 # An input that spans less than this is not varied, and the process says nothing of it.
@@ -57,7 +59,7 @@ class Points:
     """Runs as the process sees them.
 
     Attributes:
-        inputs: What `inputs_of` gives.
+        inputs: What `inputs_of` gives, with the rate adjusted for size.
         strain: How far each is into instability, from 0 to 1.
     """
 
@@ -73,6 +75,13 @@ class Points:
         """`other`, with every input that these runs do not vary set to their value."""
         inputs = np.where(self.is_assumed, self.inputs.mean(axis=0), other.inputs)
         return Points(inputs, other.strain)
+
+
+def points_of(runs: Sequence[Settings], strain: Floats) -> Points:
+    """`runs`, which are under this `strain`, as the process sees them."""
+    inputs = inputs_of(runs)
+    inputs[:, INPUTS.index("rate")] += _RATE_BY_SIZE * inputs[:, INPUTS.index("parameters")]
+    return Points(inputs, strain)
 
 
 @dataclass(frozen=True)

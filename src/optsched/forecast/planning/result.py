@@ -12,7 +12,7 @@ from optsched.forecast.planning.course import Course, Settings
 from optsched.forecast.planning.curves import CurveResiduals
 from optsched.forecast.planning.estimation import Estimate
 from optsched.forecast.planning.recursion import Stack, log_edge, strains
-from optsched.forecast.planning.residuals import Points, inputs_of
+from optsched.forecast.planning.residuals import Points, points_of
 from optsched.forecast.planning.stability import Stability, judge_stability
 from optsched.schedules.schedule import Floats
 
@@ -131,7 +131,7 @@ class TableFit:
 
     def points(self, runs: Sequence[Settings]) -> Points:
         """`runs` as the process on the residuals sees them."""
-        return Points(inputs_of(runs), strains(self.estimate.vector, self.estimate.typical, runs))
+        return points_of(runs, strains(self.estimate.vector, self.estimate.typical, runs))
 
     def log_finals(self, courses: Sequence[Course]) -> Floats:
         """The forecast log of the final loss of each of `courses`."""

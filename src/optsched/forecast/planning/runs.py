@@ -11,6 +11,7 @@ from optsched.errors import InputError
 from optsched.forecast.planning.course import Course, Outline, Settings, outline
 from optsched.forecast.planning.recursion import USUAL_WEIGHT_DECAY
 from optsched.forecast.planning.table import Row
+from optsched.schedules import Schedule
 from optsched.schedules.families import DECAYS
 from optsched.schedules.schedule import Counts, Floats
 
@@ -135,12 +136,11 @@ def _described(row: Row, log: logs.Run | None) -> Run:
         if row.steps and log.last_step > 1.01 * row.steps + 1:
             raise InputError(row.say(f"steps is {row.steps:,.0f}, and {row.log} runs for longer"))
         found = _stated(row, row.steps or log.total or log.last_step)
-    else:
+    elif (problem := _disagreement(row, log, log.schedule)) or not _is_complete(row):
         found = outline(log.schedule, *_shared(row))
-        if problem := _disagreement(row, log, found):
-            notes.append(f"{problem}; the log's rates are used")
-        elif _is_complete(row):  # It is exact where the log has only samples.
-            found = _stated(row, row.steps or found.steps)
+        notes += [f"{problem}; the log's rates are used"] if problem else []
+    else:  # The stated schedule is exact where the log has only samples.
+        found = _stated(row, row.steps or log.schedule.steps)
     end = max(found.steps, log.last_step, int(log.rows.max(initial=0)))
     found = _with_batches(row, log, replace(found, steps=end), notes)
     return Run(row, found, log.rows, notes=tuple(map(row.say, notes)))
@@ -180,7 +180,7 @@ def _stated(row: Row, length: float | None) -> Outline:
     return Outline(parameters, decay, steps, warmup, np.array(knots), np.array(rates), batches)
 
 
-def _disagreement(row: Row, log: logs.Run, logged: Outline) -> str | None:
+def _disagreement(row: Row, log: logs.Run, logged: Schedule) -> str | None:
     peak = float(logged.lr.max())
     if row.steps and logged.steps > 1.01 * row.steps + 1:
         return f"steps is {row.steps:,.0f}, and the log runs to step {logged.steps:,}"
