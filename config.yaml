@@ -331,7 +331,7 @@ closed_loop:
   tuning_runs: 5  # at most, for each; the search stops once the best peak has worse on both sides
   tuning_ratio: 1.6  # between the peaks tried
   resnet:
-    steps: 1600
+    steps: 800
     rates: [0.025, 0.05, 0.1]  # a WSD run at each, and a linear decay from the middle one
   lm:
     steps: 800

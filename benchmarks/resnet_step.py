@@ -18,25 +18,26 @@ import torch
 from optsched import schedules
 from optsched.training.data.images import prepare_images
 from optsched.training.trainers.recipe import Machine, ResNetRecipe
-from optsched.training.trainers.resnet import ResNetLearner
+from optsched.training.trainers.resnet import ResNetStack
 
 TARGET = 0.05
 STEPS = 128
 
 
-def random_images(folder: Path, side: int) -> Path:
+def random_images(folder: Path, side: int, data: str = "cifar5m") -> Path:
     rng, part = np.random.default_rng(0), folder / "part0.npz"
-    np.savez(part, X=rng.integers(256, size=(8192, 32, 32, 3), dtype="u1"), Y=np.arange(8192) % 10)
-    prepare_images(str(folder / f"{side}"), "cifar5m", [str(part)], [str(part)], side, 64, 8192)
+    shape = (8192, 32, 32, 3 if data == "cifar5m" else 1)
+    np.savez(part, X=rng.integers(256, size=shape, dtype="u1"), Y=np.arange(8192) % 10)
+    prepare_images(str(folder / f"{side}"), data, [str(part)], [str(part)], side, 64, 8192)
     return folder / f"{side}"
 
 
-def build(data: Path, width: int, rate: float, seed: int = 0) -> ResNetLearner:
+def build(data: Path, width: int, rate: float, seed: int = 0) -> ResNetStack:
     recipe = ResNetRecipe("random", width, 5, 32, seed, 65536, 1000)
-    return ResNetLearner(recipe, schedules.constant(2 * STEPS, rate), data, Machine())
+    return ResNetStack(recipe, [schedules.constant(2 * STEPS, rate)], data, Machine())
 
 
-def share_outside(learner: ResNetLearner) -> tuple[float, float]:
+def share_outside(learner: ResNetStack) -> tuple[float, float]:
     """The share, and the milliseconds of a step."""
     inside, gradients = 0.0, learner.gradients
 
@@ -55,7 +56,7 @@ def share_outside(learner: ResNetLearner) -> tuple[float, float]:
     return 1 - inside / total, 1e3 * total / STEPS
 
 
-def feature_update(learner: ResNetLearner, zero_logits: bool) -> float:
+def feature_update(learner: ResNetStack, zero_logits: bool) -> float:
     """The root mean square change of the last block's output, over five steps.
 
     The first logits are random, of size 1/√width, and unlearning them moves the features too.
@@ -63,7 +64,7 @@ def feature_update(learner: ResNetLearner, zero_logits: bool) -> float:
     """
     if zero_logits:
         learner.model.register_forward_hook(lambda _, __, logits: logits - logits.detach())
-    images, _ = learner.fetch("held_out", np.arange(32))
+    images = learner.held_out_images()[0][:32]
     before = learner.model.features(images).detach()
     learner.advance(0, 5)
     return (learner.model.features(images) - before).square().mean().sqrt().item()

@@ -1,6 +1,7 @@
 """How runs_of_release_0.1.0.tar.gz was made. Run it in an empty folder, on that release's code:
 
-    PYTHONPATH=RELEASE/src:RELEASE/tests/support python write_released_runs.py RELEASE/config.yaml
+    mkdir whole
+    PYTHONPATH=OLD/src:OLD/tests/support python -P write_released_runs.py OLD/config.yaml
 
 It leaves a miniature sweep in which each model's longest annealed run was killed after its
 checkpoint at step 20, and in whole/ the logs that those two runs have when nothing kills them.
@@ -23,8 +24,8 @@ from optsched.training.sweep import MODELS, Experiment
 
 sweeps = tiny_sweeps()
 sweeps["resnet"] |= {"image_size": 4, "rates": [0.03, 0.1]}
-sweeps["lm"] |= {"width": 8, "head_width": 4, "gpus": 0}
-changes = {"scale": "paper", "cifar5m_dir": "raw", "c4_dir": "raw"}
+sweeps["lm"] |= {"width": 8, "head_width": 4, "gpus": 1}
+changes = {"scale": "paper", "use_cpu": True, "cifar5m_dir": "raw", "c4_dir": "raw"}
 changes |= {"tokenizer_file": "raw/tokenizer.json"}
 changes["experiments"] = {"paper": sweeps, "sources": {"cifar5m": {"train": ["part0.npz"]}}}
 Path("changes.json").write_text(json.dumps(changes, indent=2))
@@ -64,4 +65,4 @@ for model in MODELS:
 
 with tarfile.open("runs_of_release_0.1.0.tar.gz", "w:gz") as archive:
     for name in ("changes.json", "data", "results", "whole"):
-        archive.add(name, filter=lambda entry: entry.replace(uid=0, gid=0, uname="", gname=""))
+        archive.add(name)
