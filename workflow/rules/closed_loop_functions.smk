@@ -10,7 +10,8 @@ LOOP_SCRIPT = LOOP_RULES.parent / "scripts/train_closed_loop.py"
 def loop_inputs(wildcards):
     if SCALE != "laptop":
         raise WorkflowError("The closed loop runs at laptop scale; add --config scale=laptop.")
-    return ancient(training_inputs(wildcards.model))
+    last = Path(LOOP_FOLDER.format(model=wildcards.model), "long.json")
+    return inputs_until_made(wildcards.model, last)
 
 
 def loop_command(model, **task):

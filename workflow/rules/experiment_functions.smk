@@ -30,6 +30,15 @@ def training_inputs(model):
     return [*TRAINING_READY, EXPERIMENTS[model].data.marker]
 
 
+def inputs_until_made(model, output):
+    """`training_inputs`, which cannot make `output` stale once it exists.
+
+    They are not ancient before that: Snakemake overlooks every job behind an ancient input
+    whose own job reruns, and would end without the output.
+    """
+    return ancient(training_inputs(model)) if Path(output).exists() else training_inputs(model)
+
+
 def job_markers(model, jobs):
     return [commands.job_marker(EXPERIMENTS[model], job) for job in jobs]
 

@@ -32,7 +32,9 @@ for model in MODELS:
         name:
             f"train_{model}_schedule"
         input:
-            ancient(training_inputs(model)),
+            lambda wildcards, model=model: inputs_until_made(
+                model, f"results/runs/{SCALE}/{model}/{wildcards.name}/seed{wildcards.seed}/done"
+            ),
             schedule="results/schedules/{name}.csv",
         output:
             touch(f"results/runs/{SCALE}/{model}/{{name}}/seed{{seed,[0-9]+}}/done"),

@@ -15,6 +15,8 @@ class Trial(Section):
 
 
 class ClosedLoop(Section):
+    """Settings of `snakemake closed_loop`. config.yaml explains each."""
+
     factor: Annotated[int, Field(ge=1, le=10)]
     evaluations: Annotated[int, Field(ge=5)]
     seeds: list[NonNegativeInt] = Field(min_length=2)

@@ -26,6 +26,8 @@ _Steps = Annotated[int, Field(gt=0, le=10**6)]
 
 
 class ImageSource(Section):
+    """The files of an image data set, and their checksums."""
+
     url: _Url
     train: list[_FileName] = Field(min_length=1)
     held_out: list[_FileName] = Field(min_length=1)
@@ -43,6 +45,8 @@ class ImageSource(Section):
 
 
 class C4Source(Section):
+    """Where C4's shards come from, and how large they are."""
+
     url: _Url
     checksums: dict[_FileName, _Checksum]
     tokens_per_shard: PositiveInt
@@ -50,11 +54,15 @@ class C4Source(Section):
 
 
 class TokenizerSource(Section):
+    """Where GPT-2's tokenizer comes from."""
+
     url: _Url
     checksum: _Checksum
 
 
 class Sources(Section):
+    """Everything that the experiments download."""
+
     cifar5m: ImageSource
     fashion_mnist: ImageSource
     c4: C4Source
@@ -102,6 +110,8 @@ class Sweep(Section):
 
 
 class ResNetSweep(Sweep):
+    """The ResNet's sweep. config.yaml explains each key."""
+
     data: Literal["cifar5m", "fashion_mnist"]
     image_size: Annotated[int, Field(gt=0, multiple_of=4)]
     decay_power: PositiveFloat
@@ -122,6 +132,8 @@ class ResNetSweep(Sweep):
 
 
 class LanguageSweep(Sweep):
+    """The transformer's sweep. config.yaml explains each key."""
+
     head_width: PositiveInt
     context: Annotated[int, Field(ge=2)]
     vocabulary: Annotated[int, Field(ge=2, le=50257)]
@@ -145,11 +157,15 @@ class LanguageSweep(Sweep):
 
 
 class Scale(Section):
+    """Both models' sweeps at one scale."""
+
     resnet: ResNetSweep
     lm: LanguageSweep
 
 
 class Tolerances(Section):
+    """What counts as a level rate, and as a gain in loss."""
+
     rate_exponent: PositiveFloat
     loss_gain: Annotated[float, Field(ge=0)]
 

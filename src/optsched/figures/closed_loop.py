@@ -13,6 +13,7 @@ _LABELS = {"optimal": "recommended", "linear": "tuned linear", "cosine": "tuned 
 
 
 def draw(points: pd.DataFrame) -> Figure:
+    """A row a model, from the numbers that `forecast.closed_loop.plotted` gives."""
     figure, axes = panels(points["model"].nunique(), 2, width=3.4)
     for (rates, finals), (model, rows) in zip(
         axes, points.groupby("model", sort=False), strict=True

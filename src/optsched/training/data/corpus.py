@@ -20,6 +20,7 @@ _HELD_OUT_SHARE = 20
 
 
 def c4_shard(split: str, index: int) -> str:
+    """The file name of a shard of C4."""
     return f"c4-{split}.{index:05d}-of-{1024 if split == 'train' else 8:05d}.json.gz"
 
 
@@ -30,9 +31,11 @@ class C4:
         self.parts, self._folder, self._scratch = shards, Path(folder), scratch
 
     def train(self, part: int, skip: int) -> Iterator[str]:
+        """The documents of one part, after the first `skip`."""
         return islice(self._read(c4_shard("train", part)), skip, None)
 
     def held_out(self) -> Iterator[str]:
+        """The documents that are never trained on."""
         return self._read(c4_shard("validation", 0))
 
     def _read(self, name: str) -> Iterator[str]:
@@ -82,9 +85,11 @@ class TextFolder:
         self._held_out, self._train = np.split(spans, [-(-len(spans) // _HELD_OUT_SHARE)])
 
     def train(self, part: int, skip: int) -> Iterator[str]:
+        """The documents of one part, after the first `skip`."""
         return self._read(self._train[skip:])
 
     def held_out(self) -> Iterator[str]:
+        """The documents that are never trained on."""
         return self._read(self._held_out)
 
     def _read(self, spans: np.ndarray) -> Iterator[str]:

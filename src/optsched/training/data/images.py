@@ -45,6 +45,7 @@ class ImageSet:
         self.mean, self.deviation = header["mean"], header["deviation"]
 
     def take(self, split: str, indices: Counts) -> tuple[Pixels, Pixels]:
+        """These images of the `train` or `held_out` split, and their labels."""
         # Mapping anew each time lets go of the pages that were read, so memory stays level.
         images, labels = (
             np.load(self.folder / f"{split}_{kind}.npy", mmap_mode="r")[indices]

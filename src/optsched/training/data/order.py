@@ -10,6 +10,7 @@ from optsched.training.trainers.recipe import Recipe
 
 
 def check_one_pass(needed: int, available: int, unit: str, data: str) -> None:
+    """Refuse a run that needs more examples than there are."""
     if needed > available:
         raise InputError(
             f"Training is one pass, and needs {needed:,} {unit}, but {data} has "
@@ -18,6 +19,7 @@ def check_one_pass(needed: int, available: int, unit: str, data: str) -> None:
 
 
 def examples_needed(recipe: Recipe, schedule: Schedule) -> int:
+    """How many images or sequences a run trains on."""
     return schedule.samples or schedule.steps * recipe.batch
 
 

@@ -16,6 +16,8 @@ from optsched.training.trainers.recipe import short_hash
 
 @dataclass(frozen=True)
 class Download:
+    """A file to fetch. Without a checksum, the one that the server announces is used."""
+
     path: str
     url: str
     checksum: str | None
@@ -35,10 +37,12 @@ class Data:
 
     @property
     def folder(self) -> str:
+        """Where the prepared data lies."""
         return f"data/prepared/{self.name}"
 
     @property
     def marker(self) -> str:
+        """The file that says that `amount` of it is ready."""
         return f"{self.folder}/{self.amount}.ready"
 
 
@@ -51,6 +55,7 @@ def _examples(sweep: ResNetSweep | LanguageSweep) -> int:
 
 
 def image_data(config: Config, sweep: ResNetSweep) -> Data:
+    """The images that a ResNet sweep needs."""
     source = getattr(config.experiments.sources, sweep.data)
     copy = getattr(config, f"{sweep.data}_dir")
     folder = _local(copy) if copy else f"data/downloads/{sweep.data}"
@@ -76,6 +81,7 @@ def image_data(config: Config, sweep: ResNetSweep) -> Data:
 
 
 def token_data(config: Config, sweep: LanguageSweep) -> Data:
+    """The text that a transformer sweep needs."""
     sources, downloads = config.experiments.sources, []
     tokens = whole_windows(_examples(sweep), sweep.shuffle_window) * sweep.context
     held_out_tokens = sweep.held_out * sweep.context

@@ -48,6 +48,7 @@ class TokenSet:
             self.mapping = np.minimum(ranks, recipe.vocabulary - 1)
 
     def take(self, split: str, indices: Counts) -> Counts:
+        """These sequences of the `train` or `held_out` split, a row each."""
         # Mapping anew each time lets go of the pages that were read, so memory stays level.
         shape = (self.count if split == "train" else self.held_out, self.context)
         return self.mapping[

@@ -16,11 +16,13 @@ def _command(python: str, task: str, **arguments: Any) -> list[str]:
 
 
 def prepare_command(python: str, experiment: Experiment) -> list[str]:
+    """Prepare the experiment's images or tokens."""
     task = "prepare_images" if experiment.model == "resnet" else "prepare_tokens"
     return _command(python, task, folder=experiment.data.folder, **experiment.data.arguments)
 
 
 def train_command(python: str, experiment: Experiment, job: str) -> list[str]:
+    """Train the runs of one of the experiment's jobs."""
     runs = [asdict(run) | {"recipe": run.recipe.describe()} for run in experiment.jobs[job]]
     where = {"root": experiment.root, "data": experiment.data.folder}
     return _command(python, "train_runs", **where, machine=asdict(experiment.machine), runs=runs)

@@ -18,6 +18,7 @@ from optsched.training.trainers.recipe import Machine, parse_recipe
 
 
 def train_runs(root: str, data: str, machine: dict[str, Any], runs: list[dict[str, Any]]) -> None:
+    """Train a job's runs into their folders below `root`, a stack at a time."""
     planned = [Run(**{**run, "recipe": parse_recipe(run["recipe"])}) for run in runs]
     _start_processes(Machine(**machine), [Path(root, run.path) for run in planned])
     for stack in into_stacks(planned, Machine(**machine).stack):
@@ -33,6 +34,7 @@ def _member(run: Run, root: Path) -> Member:
 def train_file(
     schedule: str, folder: str, data: str, machine: dict[str, Any], recipe: dict[str, Any]
 ) -> None:
+    """Train under a schedule file, in place of any other run that `folder` holds."""
     rates = read_schedule(schedule)
     _start_processes(Machine(**machine), [])
     train(parse_recipe(recipe), rates, data, folder, Machine(**machine), replace=True)
@@ -68,6 +70,7 @@ _TASKS: dict[str, Any] = {
 
 
 def main(name: str, arguments: str) -> None:
+    """Run the task called `name`, whose `arguments` are a JSON object."""
     try:
         _TASKS[name](**json.loads(arguments))
     except InputError as error:

@@ -22,10 +22,12 @@ class History:
 
     @property
     def steps(self) -> int:
+        """How many updates it covers."""
         return len(self.loss)
 
     @property
     def diverged(self) -> bool:
+        """Whether its last batch's loss ended the run."""
         return bool(self.loss) and not self.loss[-1] < DIVERGED_LOSS
 
     def extend(self, losses: list[float]) -> None:
@@ -57,11 +59,13 @@ class History:
         return history, np.array([float(lr) for _, lr, _ in train])
 
     def final_loss(self) -> float | None:
+        """The held-out loss after the last update, or None if the run diverged."""
         loss = self.held_out.get(self.steps, math.nan)
         return loss if loss < DIVERGED_LOSS else None
 
 
 def read_held_out(folder: Path) -> dict[int, float]:
+    """A run's held-out losses, by step."""
     return {int(t): float(loss) for t, _, loss in _rows(folder / "held_out.csv") if loss}
 
 

@@ -32,20 +32,24 @@ class Experiment:
 
     @cached_property
     def sweep(self) -> ResNetSweep | LanguageSweep:
+        """Its block of config.yaml."""
         return getattr(getattr(self.config.experiments, self.scale), self.model)
 
     @cached_property
     def data(self) -> Data:
+        """What it trains on."""
         if isinstance(self.sweep, ResNetSweep):
             return image_data(self.config, self.sweep)
         return token_data(self.config, self.sweep)
 
     @property
     def root(self) -> str:
+        """The folder of its scale's runs."""
         return f"results/runs/{self.scale}"
 
     @property
     def machine(self) -> Machine:
+        """Where and how its runs train."""
         sweep = self.sweep
         microbatch = sweep.microbatch if isinstance(sweep, LanguageSweep) else sweep.batch
         return Machine(
@@ -53,6 +57,7 @@ class Experiment:
         )
 
     def recipe(self, seed: int, width: int | None = None) -> Recipe:
+        """The recipe of one seed, at the sweep's own width unless another is given."""
         s = self.sweep
         common = (self.data.name, width or s.width, s.depth, s.batch, seed, s.shuffle_window)
         if isinstance(s, ResNetSweep):
