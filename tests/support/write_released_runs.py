@@ -17,10 +17,10 @@ from unittest import mock
 
 import yaml
 from miniature import merged, tiny_sweeps, write_c4, write_cifar
+from optsched.training.sweep import MODELS, Experiment
 
 from optsched.config.load import load_config
 from optsched.training import commands, store, tasks
-from optsched.training.sweep import MODELS, Experiment
 
 sweeps = tiny_sweeps()
 sweeps["resnet"] |= {"image_size": 4, "rates": [0.03, 0.1]}
