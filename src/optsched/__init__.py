@@ -16,6 +16,7 @@ __all__ = [
     "PowerLaw",
     "Schedule",
     "Solution",
+    "SolverWarning",
     "allocate_compute",
     "best_of_family",
     "evaluate",
@@ -31,7 +32,7 @@ __all__ = [
 # `optsched --help` never waits for NumPy or numba.
 if TYPE_CHECKING:
     from optsched.control import Solution, allocate_compute, best_of_family, fewest_steps, solve
-    from optsched.errors import ConvergenceError, DivergenceError, InputError
+    from optsched.errors import ConvergenceError, DivergenceError, InputError, SolverWarning
     from optsched.model import (
         Evaluation,
         LossCurve,

@@ -17,7 +17,11 @@ class InputError(ValueError):
 
 
 class DivergenceError(InputError):
-    """The loss blows up under a schedule. `step` is the update at which it does."""
+    """The loss blows up under a schedule.
+
+    Attributes:
+        step: The update at which it does, counting from 0.
+    """
 
     def __init__(self, step: int) -> None:
         super().__init__(step)
@@ -58,7 +62,15 @@ def check_number(
     at_least: float | None = None,
     at_most: float | None = None,
 ) -> float:
-    """Return `value` as a float if it is finite and within the given bounds."""
+    """Return a finite number as a float, or raise an `InputError`.
+
+    Args:
+        name: What the argument is called.
+        value: What was given.
+        above: A bound that it must exceed.
+        at_least: The least that it may be.
+        at_most: The most that it may be.
+    """
     if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < math.inf:
         raise InputError(f"`{name}` must be a finite number, not {value!r}.")
     if above is not None and value <= above:
@@ -71,7 +83,7 @@ def check_number(
 
 
 def check_count(name: str, value: float, *, at_least: int = 1, at_most: float | None = None) -> int:
-    """Return `value` as an int if it is whole and within the given bounds."""
+    """Return `value` as an int if it is whole. The arguments are those of `check_number`."""
     check_number(name, value, at_least=at_least, at_most=at_most)
     if value != int(value):
         raise InputError(f"`{name}` must be a whole number, not {value}.")
@@ -79,7 +91,7 @@ def check_count(name: str, value: float, *, at_least: int = 1, at_most: float | 
 
 
 def require_extra(module: str, extra: str, purpose: str) -> None:
-    """Name the install command when an optional dependency is missing."""
+    """If `module`, which `purpose` needs, is missing, say how to install the `extra` with it."""
     if find_spec(module) is None:
         raise InputError(
             f"{purpose} needs {module}, from the extra optsched[{extra}]; install it with: "

@@ -11,6 +11,10 @@ def phase(a: float, b: float) -> Literal["easy", "hard", "boundary"]:
 
     At a = b the exponents of the two phases coincide. The rate neither grows nor falls with T,
     and the noise decides whether it meets the cap; annealing takes a fixed share of the run.
+
+    Args:
+        a: How fast the target's power falls.
+        b: How fast the eigenvalues fall.
     """
     _check(a, b)
     return "easy" if a > b else "hard" if a < b else "boundary"
@@ -41,9 +45,15 @@ class Exponents:
 
 
 def exponents(a: float, b: float) -> Exponents:
-    """
-    >>> exponents(a=3.5, b=5).optimal
-    0.5
+    """Every exponent that the paper predicts for a power law.
+
+    Args:
+        a: How fast the target's power falls.
+        b: How fast the eigenvalues fall.
+
+    Example:
+        >>> exponents(a=3.5, b=5).optimal
+        0.5
     """
     _check(a, b)
     larger, constant = max(a, b), (a - 1) / (a + b - 1)
@@ -61,7 +71,14 @@ def exponents(a: float, b: float) -> Exponents:
 
 
 def scaling_form_exponent(a: float, b: float, xi: float, delta: float) -> float:
-    """The loss exponent of T^−ξ (1 − t/T)^δ: the least of the bias, bulk and edge exponents."""
+    """The loss exponent of T^−ξ (1 − t/T)^δ: the least of the bias, bulk and edge exponents.
+
+    Args:
+        a: How fast the target's power falls.
+        b: How fast the eigenvalues fall.
+        xi: ξ, how fast the peak falls with T.
+        delta: δ, the power of the decay.
+    """
     _check(a, b)
     check_number("xi", xi, at_least=0, at_most=1)
     check_number("delta", delta, at_least=0)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from optsched.asymptotics.continuum import apportion
-from optsched.errors import InputError, check_count, check_number
+from optsched.errors import InputError, check_count, check_number, check_type
 from optsched.model.model import Model
 from optsched.model.spectrum import PowerLaw
 from optsched.schedules.grid import midpoints, stairs
@@ -13,7 +13,12 @@ from optsched.schedules.schedule import MAX_BATCH, MAX_ROWS, MAX_STEPS, Floats, 
 
 
 def total_rate(model: Model, samples: float) -> float:
-    """χ₀ = ½ [B Γ((a + b − 1)/b) / (b σ² Γ(2 − 1/b))]^(b/a): the best Ση for B samples."""
+    """χ₀ = ½ [B Γ((a + b − 1)/b) / (b σ² Γ(2 − 1/b))]^(b/a): the best Ση for B samples.
+
+    Args:
+        model: The learning problem, with a `PowerLaw` and some noise.
+        samples: B, the sum of the batches.
+    """
     a, b, noise = _constants(model)
     check_number("samples", samples, above=0)
     inside = samples * math.gamma((a + b - 1) / b) / (b * noise * math.gamma(2 - 1 / b))
@@ -21,7 +26,13 @@ def total_rate(model: Model, samples: float) -> float:
 
 
 def annealing_fraction(model: Model, steps: int, lr_max: float = 1.0) -> float:
-    """The 1 − t_s/T that minimises the paper's bias and variance for a capped schedule."""
+    """The 1 − t_s/T that minimises the paper's bias and variance for a capped schedule.
+
+    Args:
+        model: The learning problem, with a `PowerLaw` and some noise.
+        steps: T, the number of updates.
+        lr_max: The cap on the rate.
+    """
     from scipy.optimize import minimize_scalar
 
     a, b, noise = _constants(model)
@@ -44,6 +55,11 @@ def closed_form_schedule(model: Model, steps: int, lr_max: float = 1.0) -> Sched
     """(2bχ₀/T)(1 − t/T)^(2b−1) if a > b, and else `lr_max` until t_s, then that same decay.
 
     The first form is clipped at `lr_max`. It also serves for a ≤ b while it stays below the cap.
+
+    Args:
+        model: The learning problem, with a `PowerLaw` and some noise.
+        steps: T, the number of updates.
+        lr_max: The cap on the rate.
     """
     a, b, _ = _constants(model)
     steps = check_count("steps", steps, at_most=MAX_STEPS)
@@ -57,7 +73,7 @@ def closed_form_schedule(model: Model, steps: int, lr_max: float = 1.0) -> Sched
 
 
 def ramp_shares(b: float, steps: int) -> Floats:
-    """Each step's share of the samples: the ramp diverges at t = T, so it is integrated."""
+    """The share of the samples for each of `steps`: the ramp for `b`, integrated as it diverges."""
     return -np.diff((1 - np.arange(steps + 1) / steps) ** (1 / (2 * b)))
 
 
@@ -66,8 +82,12 @@ def batch_ramp(
 ) -> Schedule:
     """η = `lr_max`, and whole batches m(t) ∝ (1 − t/T)^(1/2b − 1) that sum to `samples`.
 
-    T defaults to χ₀/`lr_max`, or to as many steps as start the ramp at a batch of 1 if that is
-    fewer, as in the hard phase. T is at most 10⁶.
+    Args:
+        model: The learning problem, with a `PowerLaw` and some noise.
+        samples: The budget.
+        lr_max: The constant rate.
+        steps: T, at most 10⁶. The default is χ₀/`lr_max`, or as many steps as start the ramp at
+            a batch of 1 if that is fewer, as in the hard phase.
     """
     b = _constants(model)[1]
     samples = check_count("samples", samples, at_most=MAX_BATCH)
@@ -80,7 +100,7 @@ def batch_ramp(
 
 def _constants(model: Model) -> tuple[float, float, float]:
     """a, b, and σ² in units of the target's scale."""
-    spectrum = model.spectrum
+    spectrum = check_type("model", model, Model).spectrum
     if not isinstance(spectrum, PowerLaw) or model.noise_floor == 0:
         raise InputError("The closed forms need a power-law spectrum and some noise.")
     return spectrum.a, spectrum.b, model.noise_floor / spectrum.target_scale

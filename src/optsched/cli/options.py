@@ -14,11 +14,12 @@ DEFAULT_FEATURES, DEFAULT_NOISE, DEFAULT_BATCH = 1000, 0.5, 5
 
 
 def count_option(text: str) -> Any:
-    """A whole number that may be written 1e9 or inf. The library checks that it is whole."""
+    """An option with the help `text`, for a whole number that may be written 1e9 or inf."""
     return typer.Option(help=text, metavar="N", parser=number)
 
 
 def number(text: str) -> float:
+    """The number in `text`, as an int if it is whole. The library checks that it is."""
     value = float(text)
     return int(value) if value.is_integer() else value
 
@@ -52,6 +53,7 @@ def build_model(
     batch: int,
     spectrum: Path | None = None,
 ) -> "Model":
+    """The model that these options describe."""
     from optsched.files.jit import announce_compilation
     from optsched.model import Model, PowerLaw, read_spectrum
 

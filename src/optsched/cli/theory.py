@@ -2,23 +2,25 @@
 
 import json
 import math
-from dataclasses import replace
+import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from optsched.cli import options
 from optsched.cli.options import DEFAULT_BATCH, DEFAULT_NOISE, build_model, count_option
-from optsched.errors import InputError, check_count, require_extra
+from optsched.cli.progress import still_working
+from optsched.errors import InputError, SolverWarning, check_count, require_extra
 
 if TYPE_CHECKING:
     from optsched.control import Solution
+    from optsched.control.tuning import FamilyName
     from optsched.model import Model
 
 app = typer.Typer()
 
-_BASELINES = ("constant", "cosine", "linear", "wsd")
+_BASELINES: "tuple[FamilyName, ...]" = ("constant", "cosine", "linear", "wsd")
 
 
 @app.command()
@@ -32,10 +34,14 @@ def solve(
     batch: options.Batch = DEFAULT_BATCH,
     spectrum: options.SpectrumFile = None,
     lr_max: options.LrMax = None,
-    optimize: Annotated[str, typer.Option(help="lr | lr,batch | lr,momentum")] = "lr",
+    optimize: Annotated[
+        Literal["lr", "lr,batch", "lr,momentum"], typer.Option(help="What is free to change.")
+    ] = "lr",
     samples: Annotated[int | None, count_option("The budget for lr,batch.  [default: m·T]")] = None,
     batch_max: options.BatchMax = None,
-    solver: Annotated[str, typer.Option(help="native, or ipopt: the paper's method.")] = "native",
+    solver: Annotated[
+        Literal["native", "ipopt"], typer.Option(help="ipopt is the paper's method.")
+    ] = "native",
     smooth: Annotated[
         bool, typer.Option(help="Above a cap of 1/λ₁, --no-smooth gives the true, jagged optimum.")
     ] = True,
@@ -61,28 +67,24 @@ def solve(
         "solver": solver,
         "smooth": smooth,
     }
-    solution = control.solve(model, steps, **request)
-    even = model if samples is None else replace(model, batch=round(samples / steps))
-    rivals = {name: control.best_of_family(name, even, steps, lr_max=lr_max) for name in _BASELINES}
-    baselines = {
-        name: {
-            "excess_loss": rival.excess_loss,
-            "behind": rival.excess_loss / solution.excess_loss - 1
-            if solution.excess_loss
-            else None,
-            "batch": even.batch,
-            **rival.parameters,
+    with still_working("solving"):
+        solution = control.solve(model, steps, **request)
+        # The rivals get the same steps, samples and cap. Even batches are within any `batch_max`.
+        budget = solution.schedule.samples
+        rivals = {
+            name: control.best_of_family(name, model, steps, lr_max=lr_max, samples=budget)
+            for name in _BASELINES
         }
-        for name, rival in rivals.items()
-    }
+    baselines = {name: _compared(name, rival, solution, model) for name, rival in rivals.items()}
     _finish(solution, model, request, out, as_json, {"baselines": baselines})
     if plot:
         from optsched.figures.solution import draw_solution
         from optsched.model import loss_curve
 
-        drawn = {"optimal": solution, **rivals}
-        runs = {name: (s.schedule, loss_curve(s.schedule, even)) for name, s in drawn.items()}
-        draw_solution(runs, plot)
+        with still_working("drawing"):
+            drawn = {"optimal": solution, **rivals}
+            runs = {name: (s.schedule, loss_curve(s.schedule, model)) for name, s in drawn.items()}
+            draw_solution(runs, plot)
 
 
 @app.command()
@@ -99,11 +101,16 @@ def evaluate(
 ) -> None:
     """Compute the exact loss of any schedule."""
     from optsched.model import evaluate as evaluate_schedule
+    from optsched.model.exhaustion import exhaustion_warnings
     from optsched.schedules import read_schedule
 
     model = build_model(a, b, features, total_features, noise, batch, spectrum)
     loaded = read_schedule(schedule)
-    result = evaluate_schedule(loaded, model)
+    with still_working("evaluating"):
+        result = evaluate_schedule(loaded, model)
+    if features is None:  # A size that the user chose is no surprise.
+        for message in exhaustion_warnings(loaded, model):
+            warnings.warn(message, SolverWarning, stacklevel=1)
     facts = {"excess_loss": result.excess_loss, "evaluation": result.method}
     facts |= {"error_estimate": result.error_estimate, "noise_floor": model.noise_floor}
     _show({"steps": loaded.steps, **facts}, as_json)
@@ -131,7 +138,8 @@ def fewest_steps(
     model = build_model(a, b, features, total_features, noise, batch, spectrum)
     _check_outputs([out], spectrum)
     request: dict[str, Any] = {"lr_max": lr_max, "samples": samples, "batch_max": batch_max}
-    solution = control.fewest_steps(model, target_loss, **request)
+    with still_working("searching"):
+        solution = control.fewest_steps(model, target_loss, **request)
     _finish(solution, model, {"target_loss": target_loss, **request}, out, as_json, {})
 
 
@@ -155,10 +163,27 @@ def allocate(
         check_count("total_features", total_features, at_most=MAX_FEATURES)
     teacher = build_model(a, b, total_features, None, noise, batch)
     _check_outputs([out], None)
-    best = control.allocate_compute(teacher, compute, lr_max=lr_max)
+    with still_working("searching"):
+        best = control.allocate_compute(teacher, compute, lr_max=lr_max)
     student = build_model(a, b, best.features, total_features, noise, batch)
-    extra = {"features": best.features, "loss": best.loss}
+    # The best student is always about as large as the run can learn, so that needs no remark.
+    extra = {"features": best.features, "loss": best.loss, "features_exhausted": False}
     _finish(best.solution, student, {"compute": compute, "lr_max": lr_max}, out, as_json, extra)
+
+
+def _compared(name: str, rival: "Solution", solution: "Solution", model: "Model") -> dict[str, Any]:
+    """A rival's facts. One that wins shows the solver to be in a poor local minimum."""
+    from optsched.control.tolerances import NOTABLE_GAP
+
+    behind = rival.excess_loss / solution.excess_loss - 1 if solution.excess_loss else None
+    if behind is not None and behind < -NOTABLE_GAP:
+        message = f"This is not the optimum: the best {name} schedule is {-behind:.1%} lower."
+        warnings.warn(message, SolverWarning, stacklevel=1)
+    steps = rival.schedule.steps
+    samples = rival.schedule.samples or model.batch * steps
+    batch = samples / steps if samples % steps else samples // steps
+    facts = {"excess_loss": rival.excess_loss, "behind": behind, "batch": batch, "samples": samples}
+    return {**facts, **rival.parameters}
 
 
 def _check_outputs(paths: list[Path | None], source: Path | None) -> None:
@@ -182,12 +207,14 @@ def _finish(
 ) -> None:
     from optsched.asymptotics import phase
     from optsched.model import PowerLaw
+    from optsched.model.exhaustion import is_exhausted
     from optsched.model.model import describe
     from optsched.schedules import write_schedule
 
     spectrum, schedule = model.spectrum, solution.schedule
     facts = {
         "phase": phase(spectrum.a, spectrum.b) if isinstance(spectrum, PowerLaw) else None,
+        "features_exhausted": is_exhausted(schedule, model),
         "steps": schedule.steps,
         "peak_lr": float(schedule.lr.max()),
         **{k: v for k, v in vars(solution).items() if k not in ("schedule", "parameters")},

@@ -11,6 +11,7 @@ import numpy as np
 from optsched.control.candidate import Candidate, Cause, Doubt
 from optsched.control.tolerances import NOTABLE_GAP
 from optsched.errors import ConvergenceError, SolverWarning
+from optsched.files.phrases import describe_excess
 from optsched.model.dynamics import Controls
 from optsched.model.evaluation import Method, evaluate
 from optsched.model.model import Model
@@ -132,14 +133,6 @@ def conclude(
         status,
         notes,
     )
-
-
-def describe_excess(excess: float) -> str:
-    """A relative `excess`, in words that go before what it exceeds: "0.5% above", "30 times"."""
-    if excess < 9:
-        return f"{excess:.1%} above"
-    times = float(f"{1 + excess:.2g}")
-    return f"{times:,.0f} times" if times < 1e9 else f"{times:g} times"
 
 
 def announce(solution: Solution) -> Solution:

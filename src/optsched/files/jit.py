@@ -1,8 +1,11 @@
 """Compile numba kernels, and keep them on disk wherever that is possible."""
 
+import math
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 import numba
@@ -16,8 +19,9 @@ _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", 
 
 
 def kernel(function: Function) -> Function:
-    """The cache sits beside the source, or in the user's cache folder if that is read-only.
+    """Compile `function` on its first call, and keep the result on disk.
 
+    It is kept beside the source, or in the user's cache folder if that is read-only.
     Call a kernel with one set of argument types, and only from kernels in its own file: numba
     doesn't notice edits to other files, and its index of signatures is not safe from races.
     """
@@ -42,17 +46,34 @@ def interruptible() -> Iterator[None]:
 
 
 class _Announcer(event.Listener):
-    announced = False
+    """Says once that kernels are compiling, and remembers when one last did."""
+
+    def __init__(self) -> None:
+        self.depth = 0
+        self.last_seen = -math.inf
 
     def on_start(self, _: Any) -> None:
-        if not self.announced:
-            self.announced = True
+        if self.last_seen == -math.inf:
             print("Compiling kernels; they are kept for later runs.", file=sys.stderr)
+        self.depth, self.last_seen = self.depth + 1, time.monotonic()
 
     def on_end(self, _: Any) -> None:
-        pass
+        self.depth, self.last_seen = self.depth - 1, time.monotonic()
+
+
+@cache
+def _announcer() -> _Announcer:
+    listener = _Announcer()
+    event.register("numba:compile", listener)
+    return listener
 
 
 def announce_compilation() -> None:
-    """Explain the seconds that a first run takes."""
-    event.register("numba:compile", _Announcer())
+    """From now on, explain on standard error the seconds that a first run takes."""
+    _announcer()
+
+
+def is_compiling(within: float) -> bool:
+    """Whether a kernel is compiling, or was in the last `within` seconds. It announces too."""
+    listener = _announcer()
+    return listener.depth > 0 or time.monotonic() - listener.last_seen < within

@@ -18,8 +18,14 @@ PathLike = str | os.PathLike[str]
 _unfinished: set[Path] = set()
 
 
+def check_path(name: str, path: PathLike) -> None:
+    """Refuse a `path`, the argument called `name`, that is neither text nor a `Path`."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"`{name}` must be the path of a file, not {type(path).__name__}.")
+
+
 def check_writable(path: PathLike) -> None:
-    """Refuse a destination before any long work is spent on it."""
+    """Refuse the destination `path` before any long work is spent on it."""
     target = Path(path).absolute()
     folder = next(parent for parent in target.parents if parent.exists())
     if target.is_dir():
@@ -59,11 +65,13 @@ def discard_unfinished() -> None:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write `text` to `path` as UTF-8."""
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
 def write_json(path: PathLike, content: Mapping[str, Any]) -> None:
+    """Write `content` to `path` as strict JSON."""
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 

@@ -12,7 +12,7 @@ from optsched.model.model import Model
 from optsched.model.modes import FINEST_LEVEL, compress, exact_modes
 from optsched.model.precision import NEGLIGIBLE, ROUNDING
 from optsched.model.spectrum import MAX_LISTED
-from optsched.schedules.coercion import ScheduleLike, as_schedule
+from optsched.schedules.file import ScheduleLike, as_schedule
 from optsched.schedules.grid import block_lengths
 from optsched.schedules.schedule import Counts, Floats
 

@@ -4,28 +4,44 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optsched.errors import DivergenceError, InputError, check_count
+from optsched.errors import DivergenceError, InputError, check_count, check_type
 from optsched.model.model import Model
-from optsched.schedules.schedule import Floats, Schedule
+from optsched.schedules.file import ScheduleLike, as_schedule
+from optsched.schedules.schedule import Floats
 
+# About 400 MB, and about half an hour.
 _MAX_DRAWS_AT_ONCE = 5 * 10**7
 _MAX_DRAWS = 10**11
+# One run may be far above the mean, so only a loss near overflow counts as a blow-up.
+_BLOWN_UP = 1e100
 
 
 @dataclass(frozen=True, eq=False)
 class SampledRuns:
-    """The mean excess loss after 0 .. T updates, and the standard error of that mean."""
+    """What sampled runs did, after each of 0 .. T updates.
+
+    Attributes:
+        excess_loss: The mean of their excess losses.
+        standard_error: The standard error of that mean.
+    """
 
     excess_loss: Floats
     standard_error: Floats
 
 
-def sample_runs(schedule: Schedule, model: Model, runs: int, seed: int = 0) -> SampledRuns:
+def sample_runs(schedule: ScheduleLike, model: Model, runs: int, seed: int = 0) -> SampledRuns:
     """Train `runs` students from zero, each on fresh samples.
 
     Features that the student lacks reach it only through the labels, where together with the
     label noise they are one Gaussian of variance σ².
+
+    Args:
+        schedule: A `Schedule`, a list or array with a rate for each step, or a schedule file.
+        model: The learning problem.
+        runs: The number of students.
+        seed: The seed of their samples.
     """
+    schedule, model = as_schedule(schedule), check_type("model", model, Model)
     runs = check_count("runs", runs, at_least=2)
     eigenvalues, powers = model.spectrum.listed()
     batches = np.full(len(schedule.lr), model.batch) if schedule.batch is None else schedule.batch
@@ -50,7 +66,7 @@ def sample_runs(schedule: Schedule, model: Model, runs: int, seed: int = 0) -> S
         velocity = (1 - betas[row]) * velocity + betas[row] * gradient
         weights = weights + schedule.lr[row] * velocity
         losses = ((weights - teacher) ** 2).sum(axis=1)
-        if not losses.max() < 1e100:
+        if not losses.max() < _BLOWN_UP:
             raise DivergenceError(step)
         means.append(losses.mean())
         errors.append(losses.std(ddof=1) / np.sqrt(runs))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optsched.errors import InputError, check_count, check_number
-from optsched.files.results import PathLike
+from optsched.files.results import PathLike, check_path
 from optsched.files.table import read_table
 from optsched.schedules.schedule import Floats
 
@@ -16,6 +16,8 @@ MAX_LISTED = 10**6
 MAX_EXPONENT = 50
 # Squares and products of these stay far from overflow.
 _SMALLEST, _LARGEST = 1e-30, 1e30
+# A sum with fewer terms is added up. A difference of two zeta functions would lose digits.
+_SUMMED_TERMS = 10**4
 
 _EIGENVALUE_NAMES = ("eigenvalue", "eigenvalues", "lambda")
 _POWER_NAMES = ("target_power", "target_powers", "target power", "power")
@@ -25,7 +27,12 @@ _POWER_NAMES = ("target_power", "target_powers", "target power", "power")
 class PowerLaw:
     """λ_k = k^−b and λ_k w*_k² = target_scale·k^−a, for k = 1 .. total_features (M).
 
-    The student has the top `features` (N) of them. M defaults to N; either may be `math.inf`.
+    Attributes:
+        a: How fast the target's power falls. It is above 1.
+        b: How fast the eigenvalues fall. It is above 1.
+        features: N, the number of top features that the student has, or `math.inf`.
+        total_features: M, the teacher's features, or `math.inf`. The default is N.
+        target_scale: The target's power on the first feature.
     """
 
     a: float
@@ -51,6 +58,7 @@ class PowerLaw:
 
     @property
     def top_eigenvalue(self) -> float:
+        """λ₁."""
         return 1.0
 
     @property
@@ -66,12 +74,25 @@ class PowerLaw:
 
 
 class MeasuredSpectrum:
-    """Eigenvalues and target powers, in any order. The student has the top `features` of them."""
+    """A spectrum that lists its features.
+
+    Args:
+        eigenvalues: λ_k, in any order.
+        target_powers: λ_k w*_k², in the same order.
+        features: N, the number of top features that the student has. The default is all.
+
+    Attributes:
+        top_eigenvalue: λ₁.
+        unlearnable_power: The target's power on the features that the student lacks.
+    """
 
     def __init__(
         self, eigenvalues: ArrayLike, target_powers: ArrayLike, features: float | None = None
     ) -> None:
-        values, powers = np.array(eigenvalues, float), np.array(target_powers, float)
+        try:
+            values, powers = np.array(eigenvalues, float), np.array(target_powers, float)
+        except (TypeError, ValueError):
+            raise InputError("A spectrum's eigenvalues and powers must be numbers.") from None
         if values.ndim != 1 or values.shape != powers.shape or not 0 < len(values) <= MAX_LISTED:
             raise InputError(
                 f"A spectrum needs 1 to {MAX_LISTED:,} eigenvalues, each with a target power."
@@ -92,12 +113,22 @@ class MeasuredSpectrum:
         """Every eigenvalue and target power that the student has, the largest eigenvalue first."""
         return self._eigenvalues.copy(), self._powers.copy()
 
+    def __repr__(self) -> str:
+        first, last = self._eigenvalues[[0, -1]]
+        return f"MeasuredSpectrum({self.features:,} features, eigenvalues {first:.4g} → {last:.4g})"
+
 
 Spectrum = PowerLaw | MeasuredSpectrum
 
 
 def read_spectrum(path: PathLike, features: float | None = None) -> MeasuredSpectrum:
-    """Read a CSV with the columns `eigenvalue` (λ_k) and `target_power` (λ_k w*_k²)."""
+    """Read a CSV with the columns `eigenvalue` (λ_k) and `target_power` (λ_k w*_k²).
+
+    Args:
+        path: The file.
+        features: N, the number of top features that the student has. The default is all.
+    """
+    check_path("path", path)
     wanted = (_EIGENVALUE_NAMES, _POWER_NAMES)
     table = read_table(
         path,
@@ -116,10 +147,10 @@ def read_spectrum(path: PathLike, features: float | None = None) -> MeasuredSpec
 
 
 def power_sum(exponent: float, first: float, last: float) -> float:
-    """Σ k^−exponent over k = first .. last."""
+    """Σ k^−`exponent` over k = `first` .. `last`."""
     if first > last or math.isinf(first):
         return 0.0
-    if last - first < 10**4:
+    if last - first < _SUMMED_TERMS:
         return float((np.arange(first, last + 1, dtype=float) ** -exponent).sum())
     from scipy.special import zeta  # Most commands never need this slow import.
 

@@ -1,6 +1,5 @@
 """The `Schedule` value, its file format and the named families."""
 
-from optsched.schedules.coercion import ScheduleLike, as_schedule
 from optsched.schedules.families import (
     constant,
     cosine,
@@ -10,7 +9,7 @@ from optsched.schedules.families import (
     power_law,
     warmup_stable_decay,
 )
-from optsched.schedules.file import read_schedule, write_schedule
+from optsched.schedules.file import ScheduleLike, as_schedule, read_schedule, write_schedule
 from optsched.schedules.schedule import Schedule
 
 __all__ = [

@@ -7,13 +7,15 @@ Above 10⁶ steps the result is a fine staircase, with each stair at its midpoin
 """
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 
-from optsched.errors import InputError, check_count, check_number
+from optsched.errors import check_choice, check_count, check_number
 from optsched.schedules.grid import midpoints, stairs
 from optsched.schedules.schedule import MAX_ROWS, MAX_STEPS, Floats, Schedule
 
+Decay = Literal["linear", "cosine", "one_minus_sqrt"]
 DECAYS: dict[str, Callable[[Floats], Floats]] = {
     "linear": lambda z: 1 - z,
     "cosine": lambda z: np.cos(np.pi * z / 2) ** 2,
@@ -22,12 +24,25 @@ DECAYS: dict[str, Callable[[Floats], Floats]] = {
 
 
 def constant(steps: int, peak: float, *, warmup: int = 0) -> Schedule:
-    """η = peak."""
+    """η = peak.
+
+    Args:
+        steps: T, the number of updates, warm-up included.
+        peak: The highest rate.
+        warmup: W, the number of updates of linear warm-up.
+    """
     return _build(steps, peak, warmup, 0.0, lambda t, span: np.ones_like(t))
 
 
 def power_law(steps: int, peak: float, exponent: float, *, warmup: int = 0) -> Schedule:
-    """η = peak·(t − W + 1)^−exponent."""
+    """η = peak·(t − W + 1)^−exponent.
+
+    Args:
+        steps: T, the number of updates, warm-up included.
+        peak: The highest rate.
+        exponent: How fast the rate falls.
+        warmup: W, the number of updates of linear warm-up.
+    """
     check_number("exponent", exponent, at_least=0)
     return _build(steps, peak, warmup, 0.0, lambda t, span: (t + 1) ** -exponent)
 
@@ -35,27 +50,56 @@ def power_law(steps: int, peak: float, exponent: float, *, warmup: int = 0) -> S
 def polynomial(
     steps: int, peak: float, power: float, *, warmup: int = 0, floor: float = 0.0
 ) -> Schedule:
-    """η = peak·(1 − z)^power.
+    """η = peak·(1 − z)^power, where z runs from 0 to 1 after the warm-up.
 
-    >>> polynomial(4, 1.0, 2).lr.tolist()
-    [1.0, 0.5625, 0.25, 0.0625]
+    Args:
+        steps: T, the number of updates, warm-up included.
+        peak: The highest rate.
+        power: The power of the decay. 1 is linear.
+        warmup: W, the number of updates of linear warm-up.
+        floor: The share of the peak that the decay ends at.
+
+    Example:
+        >>> polynomial(4, 1.0, 2).lr.tolist()
+        [1.0, 0.5625, 0.25, 0.0625]
     """
     check_number("power", power, at_least=0)
     return _build(steps, peak, warmup, floor, lambda t, span: (1 - t / span) ** power)
 
 
 def linear(steps: int, peak: float, *, warmup: int = 0, floor: float = 0.0) -> Schedule:
-    """η = peak·(1 − z)."""
+    """η = peak·(1 − z), where z runs from 0 to 1 after the warm-up.
+
+    Args:
+        steps: T, the number of updates, warm-up included.
+        peak: The highest rate.
+        warmup: W, the number of updates of linear warm-up.
+        floor: The share of the peak that the decay ends at.
+    """
     return polynomial(steps, peak, 1.0, warmup=warmup, floor=floor)
 
 
 def cosine(steps: int, peak: float, *, warmup: int = 0, floor: float = 0.0) -> Schedule:
-    """η = peak·(1 + cos πz)/2."""
+    """η = peak·(1 + cos πz)/2, where z runs from 0 to 1 after the warm-up.
+
+    Args:
+        steps: T, the number of updates, warm-up included.
+        peak: The highest rate.
+        warmup: W, the number of updates of linear warm-up.
+        floor: The share of the peak that the decay ends at.
+    """
     return _build(steps, peak, warmup, floor, lambda t, span: DECAYS["cosine"](t / span))
 
 
 def one_minus_sqrt(steps: int, peak: float, *, warmup: int = 0, floor: float = 0.0) -> Schedule:
-    """η = peak·(1 − √z)."""
+    """η = peak·(1 − √z), where z runs from 0 to 1 after the warm-up.
+
+    Args:
+        steps: T, the number of updates, warm-up included.
+        peak: The highest rate.
+        warmup: W, the number of updates of linear warm-up.
+        floor: The share of the peak that the decay ends at.
+    """
     return _build(steps, peak, warmup, floor, lambda t, span: DECAYS["one_minus_sqrt"](t / span))
 
 
@@ -66,11 +110,19 @@ def warmup_stable_decay(
     *,
     warmup: int = 0,
     floor: float = 0.0,
-    decay: str = "linear",
+    decay: Decay = "linear",
 ) -> Schedule:
-    """η = peak, then a `decay` (linear, cosine or one_minus_sqrt) over the last `decay_steps`."""
-    if decay not in DECAYS:
-        raise InputError(f"`decay` must be one of {', '.join(DECAYS)}, not {decay!r}.")
+    """η = peak, then a decay over the last steps.
+
+    Args:
+        steps: T, the number of updates, warm-up included.
+        peak: The highest rate.
+        decay_steps: The number of updates at the end that decay.
+        warmup: W, the number of updates of linear warm-up.
+        floor: The share of the peak that the decay ends at.
+        decay: The shape of the decay.
+    """
+    check_choice("decay", decay, DECAYS)
     check_count("decay_steps", decay_steps, at_least=0, at_most=_span(steps, warmup))
 
     def shape(t: Floats, span: int) -> Floats:

@@ -1,21 +1,31 @@
 """The schedule file: CSV with `step,lr`, then `batch`, `beta` and `length` where needed."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optsched.errors import InputError
-from optsched.files.results import PathLike, atomic_path, provenance, write_sidecar
+from optsched.files.results import PathLike, atomic_path, check_path, provenance, write_sidecar
 from optsched.files.table import read_table
 from optsched.schedules.schedule import Schedule, first_fault
+
+ScheduleLike = Schedule | Sequence[float] | NDArray[Any] | PathLike
 
 _OPTIONAL = ("batch", "beta", "length")
 
 
 def read_schedule(path: PathLike) -> Schedule:
-    """Read a schedule. Steps must count from 0 and leave no gaps."""
+    """Read a schedule file.
+
+    Args:
+        path: A CSV with the columns `step` and `lr`, and maybe `batch`, `beta` and `length`.
+            Its steps count from 0 and leave no gaps.
+    """
+    check_path("path", path)
     table = read_table(path, lambda names: {"step", "lr"} <= set(names), "the columns step and lr")
     for name in set(table.names) - set(_OPTIONAL):
         # Ignoring one of these would score another schedule than the one that was meant.
@@ -39,10 +49,45 @@ def read_schedule(path: PathLike) -> Schedule:
     return Schedule(**columns, lengths=lengths)
 
 
+def as_schedule(schedule: ScheduleLike) -> Schedule:
+    """Turn a list or array of rates, or the path of a schedule file, into a `Schedule`.
+
+    Args:
+        schedule: A `Schedule`, which is returned as it is; one rate for each step; or a path.
+
+    Raises:
+        InputError: It is none of these, or does not hold a valid schedule.
+
+    Example:
+        >>> as_schedule([0.5, 0.1]).steps
+        2
+    """
+    if isinstance(schedule, Schedule):
+        return schedule
+    if isinstance(schedule, str | os.PathLike):
+        return read_schedule(schedule)
+    listed = isinstance(schedule, Sequence) or hasattr(schedule, "__array__")
+    if listed and not isinstance(schedule, bytes | bytearray | Mapping):
+        return Schedule(schedule)
+    holds_one = isinstance(getattr(schedule, "schedule", None), Schedule)
+    raise InputError(
+        "`schedule` must be a Schedule, a list or array of rates, or the path of a schedule file, "
+        f"not {type(schedule).__name__}{'; pass its .schedule' if holds_one else ''}."
+    )
+
+
 def write_schedule(
-    schedule: Schedule, path: PathLike, parameters: Mapping[str, Any] | None = None
+    schedule: ScheduleLike, path: PathLike, parameters: Mapping[str, Any] | None = None
 ) -> None:
-    """Write a schedule at full precision, and how it was made (`parameters`) to PATH.json."""
+    """Write a schedule file, at full precision.
+
+    Args:
+        schedule: A `Schedule`, a list or array with a rate for each step, or a schedule file.
+        path: Where to write.
+        parameters: How the schedule was made. It goes to PATH.json, with the package versions.
+    """
+    check_path("path", path)
+    schedule = as_schedule(schedule)
     candidates = {
         "step": schedule.starts,
         "lr": schedule.lr,

@@ -8,6 +8,7 @@ from optsched.schedules.schedule import Counts, Floats
 
 # An early step moves the final loss far less than a late one, so early blocks may be longer.
 _START_COARSENING = 4
+# A stair of a long family spans this share of the remaining steps.
 _STAIR_RATIO = 0.002
 
 
@@ -27,17 +28,17 @@ def block_lengths(steps: int, ratio: float) -> Counts:
 
 
 def stairs(steps: int, *, fine: bool) -> Counts:
-    """Rows for a smooth curve: one a step if `fine`, or else blocks too short to matter."""
+    """Rows for a smooth curve over `steps`: one a step if `fine`, or else very short blocks."""
     return np.ones(steps, dtype=np.int64) if fine else block_lengths(steps, _STAIR_RATIO)
 
 
 def midpoints(lengths: Counts) -> Floats:
-    """The mean step index of each block."""
+    """The mean step index of each block of these `lengths`."""
     return np.cumsum(lengths) - (lengths + 1) / 2
 
 
 def landmarks(count: int, about: int = 300) -> Counts:
-    """Enough indices below `count` to draw a curve: evenly spread, and dense at the ends."""
+    """At most `about` indices below `count`, for a curve: evenly spread, and dense at the ends."""
     ends = np.geomspace(1, count, about // 3)
     picks = np.concatenate([ends - 1, count - ends, np.linspace(0, count - 1, about // 3)])
     return np.unique(picks.round().astype(np.int64))

@@ -27,7 +27,7 @@ _RULES = {
 
 
 def first_fault(column: str, values: Floats) -> tuple[int, str] | None:
-    """The first row that a schedule's column may not hold, and what is wrong with it."""
+    """The first of `values` that a schedule's `column` may not hold, and what is wrong with it."""
     wanted, is_valid = _RULES[column]
     valid = is_valid(values)
     if valid.all():
@@ -40,13 +40,21 @@ def first_fault(column: str, values: Floats) -> tuple[int, str] | None:
 class Schedule:
     """Rates, and optionally batch sizes and momentum, for the updates 0 .. steps − 1.
 
-    Row i holds for `lengths[i]` steps. Up to 10⁶ steps there is always a row a step, so
-    `lr[t]` is the rate of the update from w_t to w_{t+1}; `lr_at` works at any length.
-    `beta` is the weight of the new gradient, v_t = (1 − β_t) v_{t−1} + β_t g_t: 1 is plain
-    SGD. `batch` and `beta` are None where the schedule leaves them to the model or trainer.
+    Up to 10⁶ steps there is always a row for each step, so `lr[t]` is the rate of the update
+    from w_t to w_{t+1}. A longer schedule has rows that each hold for many steps. `lr_at` works
+    at any length.
 
-    >>> Schedule([0.5, 0.25], batch=8).samples
-    16
+    Attributes:
+        lr: The learning rate of each row.
+        batch: The batch size of each row, or None to leave it to the model or trainer. One
+            number may be given for all rows.
+        beta: The weight of the new gradient in each row, v_t = (1 − β_t) v_{t−1} + β_t g_t, or
+            None. 1 is plain SGD. One number may be given for all rows.
+        lengths: The steps that each row holds for. The default is 1.
+
+    Example:
+        >>> Schedule([0.5, 0.25], batch=8)
+        Schedule(2 steps, lr 0.5 → 0.25, batch 8)
     """
 
     lr: Floats
@@ -82,6 +90,7 @@ class Schedule:
 
     @cached_property
     def steps(self) -> int:
+        """T, the number of updates."""
         return int(self.lengths.sum())
 
     @cached_property
@@ -101,6 +110,7 @@ class Schedule:
         return int(np.searchsorted(self.starts, step, side="right")) - 1
 
     def lr_at(self, step: int) -> float:
+        """The rate of update `step`, counting from 0."""
         return float(self.lr[self.row_at(step)])
 
     def __repr__(self) -> str:
@@ -128,8 +138,10 @@ def _outline(values: Floats) -> str:
 
 def _column(name: str, values: ArrayLike, rows: int | None) -> Floats:
     try:
+        if np.iscomplexobj(values):  # NumPy would drop the imaginary part.
+            raise TypeError
         column = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"A schedule's {name} must hold numbers.") from None
     if rows is not None and column.ndim == 0:
         column = np.full(rows, column)
