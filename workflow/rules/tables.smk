@@ -36,3 +36,24 @@ rule claims:
         code=fingerprint("optsched.claims.table", "optsched.files.frames"),
     script:
         "../scripts/tabulate_claims.py"
+
+
+rule limits:
+    """The extrapolated exponents behind the claims, with a row for each pair (a, b)."""
+    input:
+        **{
+            name: f"results/studies/{name}.csv"
+            for name in ("exponents", "fig3", "fig6", "fig7", "scaling_form")
+        },
+    output:
+        report("results/tables/limits.csv", caption="../report/limits.rst", category="Tables"),
+        multiext("results/tables/limits", ".md", ".tex", ".rst"),
+    log:
+        "results/logs/limits.log",
+    conda:
+        "../../envs/theory.yaml"
+    params:
+        tolerances=entry("tolerances"),
+        code=fingerprint("optsched.claims.laws", "optsched.files.frames"),
+    script:
+        "../scripts/tabulate_limits.py"

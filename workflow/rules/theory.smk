@@ -20,7 +20,7 @@ rule theory:
     """Every figure and table of the theory: the default target."""
     input:
         expand("results/figures/{name}.png", name=THEORY_FIGURES),
-        expand("results/tables/{name}.csv", name=["table1", "claims"]),
+        expand("results/tables/{name}.csv", name=["table1", "claims", "limits"]),
 
 
 rule run_study:

@@ -19,7 +19,10 @@ _STRATEGIES = {
 
 
 def exponent_table(studies: Mapping[str, pd.DataFrame], theory: Theory) -> pd.DataFrame:
-    """Each exponent is fitted at the paper's sizes, where it has a figure, and at long horizons."""
+    """The table, from the `studies` that the configuration `theory` made.
+
+    Each exponent is fitted at the paper's sizes, where it has a figure, and at long horizons.
+    """
     long, ramp = theory.exponents, theory.fig8
     sources: list[tuple[pd.DataFrame, Mapping[str, Pair], float, float]] = [
         (studies["fig2"], theory.fig2.pairs(), theory.fig2.features, 0.0),

@@ -9,6 +9,18 @@ Verdict = Literal["holds", "fails", "inconclusive", "not run"]
 
 @dataclass(frozen=True)
 class Claim:
+    """A row of the claims table.
+
+    Attributes:
+        id: Its name.
+        claim: What the paper says.
+        predicted: The paper's number, or NaN where it says only "above 0".
+        measured: Ours.
+        tolerance: How far apart they may be.
+        verdict: What follows.
+        evidence: What was measured, in words.
+    """
+
     id: str
     claim: str
     predicted: float
@@ -19,7 +31,7 @@ class Claim:
 
 
 def judge_equal(predicted: float, measured: float, uncertainty: float, tolerance: float) -> Verdict:
-    """Holds within the tolerance, and fails beyond it by more than the uncertainty.
+    """`measured` holds within `tolerance` of `predicted`, and fails `uncertainty` beyond that.
 
     A measurement less certain than the tolerance cannot confirm anything.
     """
@@ -30,7 +42,7 @@ def judge_equal(predicted: float, measured: float, uncertainty: float, tolerance
 
 
 def judge_positive(measured: float, uncertainty: float, tolerance: float) -> Verdict:
-    """For "x is above zero": it must clear the tolerance, give or take the uncertainty."""
+    """To be above zero, `measured` must clear `tolerance`, give or take `uncertainty`."""
     if math.isnan(measured + uncertainty) or abs(measured - tolerance) <= uncertainty:
         return "inconclusive"
     return "holds" if measured > tolerance else "fails"

@@ -55,25 +55,54 @@ class Span(Section):
         return self
 
     def values(self) -> list[float]:
+        """The values."""
         return np.geomspace(self.first, self.last, self.count).tolist()
 
     def whole(self) -> list[int]:
+        """The values, rounded, and without repeats."""
         return sorted({max(round(value), 1) for value in self.values()})
 
 
 class Horizons(Span):
+    """A span of numbers of steps."""
+
     first: Count
     last: Count
 
 
 class MomentumHorizons(Span):
+    """A span of numbers of steps that momentum can be solved for."""
+
     first: Annotated[Count, Field(ge=2)]
     last: Annotated[Count, Field(le=10**8)]
 
 
 class Pair(Section):
+    """The exponents of a power law."""
+
     a: Exponent
     b: Exponent
+
+    @property
+    def phase(self) -> str:
+        """The phase: easy if a > b, and otherwise hard."""
+        return "easy" if self.a > self.b else "hard"
+
+
+def _pairs(*values: tuple[float, float]) -> list[Pair]:
+    return [Pair(a=a, b=b) for a, b in values]
+
+
+def _off_the_boundary(pairs: list[Pair]) -> list[Pair]:
+    if any(pair.a == pair.b for pair in pairs):
+        raise ValueError("a pair with a = b is in neither phase")
+    return list(dict.fromkeys(pairs))
+
+
+# The pairs that a claim about an exponent is judged on.
+ClaimPairs = Annotated[list[Pair], AfterValidator(_off_the_boundary)]
+_EASY_PAIRS = _pairs((3.5, 2), (2, 1.5), (2.5, 2), (4, 3))
+_HARD_PAIRS = _pairs((3.5, 5), (1.5, 2), (2, 3), (2, 4), (2.5, 3))
 
 
 class Setting(Section):
@@ -85,10 +114,12 @@ class Setting(Section):
 
 
 class Case(Setting, Pair):
-    pass
+    """A whole model."""
 
 
 class Phases(Section):
+    """A pair in each phase."""
+
     easy: Pair
     hard: Pair
 
@@ -99,7 +130,14 @@ class Phases(Section):
         return self
 
     def pairs(self) -> dict[str, Pair]:
+        """The two pairs that the figure shows, by phase."""
         return {"easy": self.easy, "hard": self.hard}
+
+    def own_and(self, others: list[Pair]) -> list[Pair]:
+        """The figure's pairs, then those of `others` that differ from them."""
+        return list(
+            dict.fromkeys([*_pairs(*((p.a, p.b) for p in (self.easy, self.hard))), *others])
+        )
 
 
 def _check_window(fit_from: float, values: list[int]) -> None:
@@ -108,62 +146,85 @@ def _check_window(fit_from: float, values: list[int]) -> None:
 
 
 class Fig1c(Case):
+    """Final loss against a constant rate."""
+
     smaller_features: Counts
     horizons: Horizons
     rates: Span
 
 
 class Fig2(Setting, Phases):
+    """Optimal schedules in both phases."""
+
     lr_max: Positive
     horizons: Horizons
 
 
 class Fig3(Phases):
+    """Optimal momentum. Its claims are judged at N = ∞."""
+
     easy: Case
     hard: Case
     lr_max: Positive
     free_lr_max: Positive
     horizons: MomentumHorizons
     scan_a: Exponents
+    claim_pairs: ClaimPairs = _pairs((2.3, 1.5), (3.5, 2), (2.5, 2), (1.3, 2.8), (2, 3), (3.5, 5))
+    claim_horizons: MomentumHorizons = MomentumHorizons(first=100, last=10**6, count=5)
 
 
 class Fig5(Setting, Phases):
+    """Bias and variance over time."""
+
     lr_max: Positive
     steps: Count
 
 
 class Fig6(Case):
+    """The annealing fraction."""
+
     lr_max: Positive
     level: Positive
     horizons: Horizons
     long_horizons: Horizons
     fit_from: Positive
+    claim_pairs: ClaimPairs = _HARD_PAIRS
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
         _check_window(self.fit_from, self.long_horizons.whole())
+        if any(pair.phase == "easy" for pair in self.claim_pairs):
+            raise ValueError("every one of claim_pairs needs a < b")
         if self.level >= self.lr_max:
             raise ValueError("level must be below lr_max")
         return self
 
 
 class Fig7(Phases):
+    """The compute frontier."""
+
     noise: Noise
     batch: Count
     features: Counts
     horizons: Horizons
     compute: Span
     fit_from: Positive
+    claim_pairs: ClaimPairs = _pairs((2, 1.5), (2.5, 2), (3, 1.5), (1.5, 2), (2, 3), (1.8, 2.4))
+    claim_horizons: Horizons = Horizons(first=2 * 10**6, last=5 * 10**8, count=6)
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
         _check_window(self.fit_from, self.compute.whole())
+        if self.claim_horizons.last > MAX_STEPS / 2:
+            raise ValueError("claim_horizons.last must be at most 5e8, to leave room around it")
         if self.compute.first < self.batch:
             raise ValueError("compute.first must be at least batch")
         return self
 
 
 class Fig8(Case):
+    """The batch ramp."""
+
     lr_max: Positive
     budgets: Horizons
     samples: Count
@@ -176,6 +237,9 @@ class Fig8(Case):
 
 
 class Limits(Setting, Phases):
+    """The exponents of the four strategies at long horizons."""
+
+    claim_pairs: ClaimPairs = _EASY_PAIRS + _HARD_PAIRS
     lr_max: Positive
     horizons: Horizons
     fit_from: Positive
@@ -187,12 +251,17 @@ class Limits(Setting, Phases):
 
 
 class ScalingForm(Setting, Phases):
+    """The exponent of T^−ξ (1 − t/T)^δ."""
+
+    claim_pairs: ClaimPairs = _EASY_PAIRS + _HARD_PAIRS
     horizons: Horizons
     xi: Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(min_length=2), _Rising]
     delta: Annotated[list[Annotated[float, Field(ge=0, le=50)]], Field(min_length=2), _Rising]
 
 
 class PhaseMap(Setting):
+    """The grid over (a, b)."""
+
     a: Exponents
     b: Exponents
     horizons: Horizons
@@ -200,6 +269,8 @@ class PhaseMap(Setting):
 
 
 class Sampled(Case):
+    """The recursions against sampled runs."""
+
     features: Annotated[int, Field(ge=1, le=1000), _Number]
     steps: Steps
     peak: Positive
@@ -209,11 +280,15 @@ class Sampled(Case):
 
 
 class Degenerate(Case):
+    """Rate schedules with their matched batches."""
+
     samples: Count
     steps: Steps
 
 
 class MomentumLimit(Setting):
+    """Optimal momentum at long horizons."""
+
     pairs: Annotated[list[Pair], Field(min_length=3)]
     lr_max: Positive
     free_lr_max: Positive
@@ -229,12 +304,16 @@ class MomentumLimit(Setting):
 
 
 class Tolerances(Section):
+    """How far a measurement may be from a claim."""
+
     standard_errors: Positive
     exponent: Positive
     relative: Positive
 
 
 class Theory(Section):
+    """An entry for each study, and the tolerances of the claims."""
+
     fig1c: Fig1c
     fig2: Fig2
     fig3: Fig3

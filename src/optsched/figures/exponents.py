@@ -12,8 +12,9 @@ from optsched.scaling import fit_exponent, local_exponents
 
 
 def draw(table: pd.DataFrame, section: Limits) -> Drawing:
+    """The figure, from the `table` that the study made for `section`."""
     figure, (row,) = panels(1, 2, width=3.6, height=3.2)
-    facts, numbers = {}, []
+    table, facts, numbers = table[table["kind"] == "final"], {}, []
     for axes, letter, (phase, pair) in zip(row, "ab", section.pairs().items(), strict=True):
         theory = exponents(pair.a, pair.b)
         for strategy, rows in table[table["phase"] == phase].groupby("strategy", sort=False):

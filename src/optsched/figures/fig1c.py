@@ -30,6 +30,7 @@ def draw_panel(axes: Any, table: pd.DataFrame) -> None:
 
 
 def draw(table: pd.DataFrame, section: Fig1c) -> Drawing:
+    """The figure, from the `table` that the study made for `section`."""
     figure, ((curves, rates),) = panels(1, 2, width=3.4, height=2.9)
     draw_panel(curves, table)
     curves.set_title(f"(a) final loss, $N$ = {table['features'].max():,.0f}")

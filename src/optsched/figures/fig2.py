@@ -10,6 +10,7 @@ from optsched.figures.style import EXCESS_LOSS, LABELS, THEORY, ordered_colors, 
 
 
 def draw(table: pd.DataFrame, section: Fig2) -> Drawing:
+    """The figure, from the `table` that the study made for `section`."""
     figure, grid = panels(2, 3, width=3.1)
     facts = {}
     for (shapes, losses, laws), phase, letters in zip(

@@ -17,6 +17,7 @@ _DOTS = {"optimal": 7, "momentum": 4.8, "momentum_free": 2.6}
 
 
 def draw(table: pd.DataFrame, section: Fig3) -> Drawing:
+    """The figure, from the `table` that the study made for `section`."""
     figure, grid = panels(3, 3, width=3.1)
     runs, finals = (table[table["kind"] == kind] for kind in ("trajectory", "final"))
     facts: dict[str, str] = {}
@@ -38,7 +39,7 @@ def draw(table: pd.DataFrame, section: Fig3) -> Drawing:
     grid[2, 0].set_ylabel(r"$\eta$ and $\beta$")
     grid[2, 0].legend(ncols=2)
     _scan(grid[2, 1], grid[2, 2], finals[finals["phase"] == "scan"], section)
-    return Drawing(figure, table, facts)
+    return Drawing(figure, table[table["kind"] != "limit"], facts)
 
 
 def _losses(axes: Any, runs: pd.DataFrame, finals: pd.DataFrame, phase: str) -> dict[str, str]:

@@ -16,6 +16,7 @@ _PARTS: dict[str, dict[str, Any]] = {
 
 
 def draw(table: pd.DataFrame, section: Fig5) -> Drawing:
+    """The figure, from the `table` that the study made for `section`."""
     figure, (row,) = panels(1, 2, width=3.4, height=2.7)
     facts = {}
     for axes, letter, (phase, pair) in zip(row, "ab", section.pairs().items(), strict=True):

@@ -11,6 +11,7 @@ from optsched.scaling import fit_exponent
 
 
 def draw(table: pd.DataFrame, section: Fig6) -> Drawing:
+    """The figure, from the `table` that the study made for `section`."""
     figure, (row,) = panels(1, 2, width=3.4, height=2.7)
     predicted, facts = exponents(section.a, section.b).annealing_fraction, {}
     views = [
@@ -31,4 +32,6 @@ def draw(table: pd.DataFrame, section: Fig6) -> Drawing:
         plain_ticks(axes.yaxis)
         axes.legend(title="exponent")
         facts[f"exponent for T = {fit.window[0]:.3g} to {fit.window[1]:.3g}"] = str(fit)
-    return Drawing(figure, table, {**facts, "theory": f"{predicted:.3f}"})
+    return Drawing(
+        figure, table[table["series"] != "other"], {**facts, "theory": f"{predicted:.3f}"}
+    )

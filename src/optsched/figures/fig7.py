@@ -12,6 +12,7 @@ from optsched.scaling import fit_exponent
 
 
 def draw(table: pd.DataFrame, section: Fig7) -> Drawing:
+    """The figure, from the `table` that the study made for `section`."""
     figure, (row,) = panels(1, 2, width=3.6, height=3.0)
     facts, window = {}, (section.fit_from, math.inf)
     for axes, letter, (phase, pair) in zip(row, "ab", section.pairs().items(), strict=True):
@@ -19,7 +20,9 @@ def draw(table: pd.DataFrame, section: Fig7) -> Drawing:
         sizes, frontier = rows[rows["kind"] == "size"], rows[rows["kind"] == "frontier"]
         curves = sizes.groupby("features")
         for (features, curve), color in zip(curves, ordered_colors(len(curves)), strict=True):
-            axes.loglog(curve["compute"], curve["loss"], color=color, label=f"$N$ = {features:,}")
+            axes.loglog(
+                curve["compute"], curve["loss"], color=color, label=f"$N$ = {features:,.0f}"
+            )
         compute, theory = frontier["compute"], exponents(pair.a, pair.b)
         fit, size = (fit_exponent(compute, frontier[y], window) for y in ("loss", "features"))
         axes.loglog(
@@ -33,4 +36,4 @@ def draw(table: pd.DataFrame, section: Fig7) -> Drawing:
         facts[f"{phase}: exponent of the best N"] = (
             f"{-size.exponent:.3f} ± {size.uncertainty:.3f} (theory {theory.compute_features:.3f})"
         )
-    return Drawing(figure, table, facts)
+    return Drawing(figure, table[table["kind"] != "limit"], facts)

@@ -11,6 +11,7 @@ from optsched.figures.style import COLORS, EXCESS_LOSS, LABELS, panels
 
 
 def draw(table: pd.DataFrame, section: Fig8) -> Drawing:
+    """The figure, from the `table` that the study made for `section`."""
     figure, ((laws, losses), (rates, batches)) = panels(2, 2, width=3.5, height=2.7)
     facts, theory = {}, exponents(section.a, section.b)
     for strategy, rows in table.groupby("strategy", sort=False):

@@ -16,6 +16,7 @@ _CHECKS = {"other_start": "a random start", "more_knots": "twice the knots"}
 
 
 def draw(table: pd.DataFrame, section: MomentumLimit) -> Drawing:
+    """The figure, from the `table` that the study made for `section`."""
     runs = _gains(table)
     best = runs.loc[runs.groupby([*_RUN, "strategy"])["gain"].idxmax()]
     figure, ((losses, under_cap, gains), (leads, forms, checks)) = panels(2, 3, width=3.1)

@@ -11,6 +11,7 @@ _FAMILIES = ["cosine", "linear", "wsd"]
 
 
 def draw(table: pd.DataFrame, section: PhaseMap) -> Drawing:
+    """The figure, from the `table` that the study made for `section`."""
     figure, grid = panels(2, 2, width=3.4, height=2.9)
     plot_grid(grid[0, 0], table, "a", "b", "exponent", ".2f", vmin=0, vmax=1)
     grid[0, 0].set_title("(a) measured exponent of the optimum")

@@ -12,7 +12,10 @@ from optsched.figures.style import panels
 
 
 def draw(table: pd.DataFrame, section: ScalingForm) -> Drawing:
+    """The figure, from the `table` that the study made for `section`."""
     figure, (row,) = panels(1, 2, width=3.6, height=2.9)
+    if "kind" in table:  # Release 0.1.0 wrote only the grid.
+        table = table[table["kind"] == "grid"].dropna(axis="columns", how="all")
     facts = {}
     for axes, letter, (phase, pair) in zip(row, "ab", section.pairs().items(), strict=True):
         rows, theory = table[table["phase"] == phase], exponents(pair.a, pair.b)

@@ -1,34 +1,49 @@
 """The four strategies of the paper's Table 1, out to horizons where exponents have converged."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from optsched.asymptotics import closed_form_schedule, total_rate
-from optsched.config.theory import Limits
+from optsched.config.theory import Limits, Pair
 from optsched.control import solve
 from optsched.model import Model
 from optsched.schedules import Schedule
 from optsched.schedules.schedule import MAX_BATCH
-from optsched.studies.shared import best_schedule, final_row, logged, model_of
+from optsched.studies.shared import STRATEGIES, best_schedule, final_row, logged, model_of
 
 
 def run(section: Limits) -> pd.DataFrame:
-    rows = []
-    for phase, pair in section.pairs().items():
-        model, cap = model_of(pair, section), section.lr_max
-        for steps in logged(phase, section.horizons.whole()):
-            samples = model.batch * steps
-            for strategy in ("constant", "power_law", "optimal"):
-                found = best_schedule(strategy, model, steps, cap)
-                rows.append(final_row(found, phase=phase, strategy=strategy, samples=samples))
-            closed = closed_form_schedule(model, steps, cap)
-            rows[-1]["closed_form_distance"] = _distance(found.schedule, closed)
-            if phase == "easy":
-                samples = _ramp_budget(model, pair.a / pair.b, cap * steps)
-            if steps <= samples <= MAX_BATCH:
-                joint = solve(model, steps, lr_max=cap, optimize="lr,batch", samples=samples)
-                rows.append(final_row(joint, phase=phase, strategy="joint", samples=samples))
+    """The study for `section`.
+
+    Rows of the kind "final" are the figure's. Those of the kind "limit" are for the claims'
+    other pairs, at the horizons that are extrapolated from.
+    """
+    rows, horizons = [], section.horizons.whole()
+    for pair in section.own_and(section.claim_pairs):
+        drawn = pair in section.pairs().values()
+        labels = {"kind": "final" if drawn else "limit", "phase": pair.phase, **pair.model_dump()}
+        for steps in logged(str(pair), [t for t in horizons if drawn or t >= section.fit_from]):
+            ramped = drawn or pair.phase == "easy"  # The paper has no claim about a hard ramp.
+            rows += [row | labels for row in _strategies(section, pair, steps, ramped)]
     return pd.DataFrame(rows)
+
+
+def _strategies(section: Limits, pair: Pair, steps: int, ramped: bool) -> list[dict[str, Any]]:
+    model, cap, rows = model_of(pair, section), section.lr_max, []
+    samples = model.batch * steps
+    for strategy in STRATEGIES:
+        found = best_schedule(strategy, model, steps, cap)
+        rows.append(final_row(found, strategy=strategy, samples=samples))
+    closed = closed_form_schedule(model, steps, cap)
+    rows[-1]["closed_form_distance"] = _distance(found.schedule, closed)
+    if pair.phase == "easy":
+        samples = _ramp_budget(model, pair.a / pair.b, cap * steps)
+    if ramped and steps <= samples <= MAX_BATCH:
+        joint = solve(model, steps, lr_max=cap, optimize="lr,batch", samples=samples)
+        rows.append(final_row(joint, strategy="joint", samples=samples))
+    return rows
 
 
 def _ramp_budget(model: Model, power: float, reach: float) -> int:

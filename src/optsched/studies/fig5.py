@@ -8,6 +8,7 @@ from optsched.studies.shared import logged, model_of, trajectory
 
 
 def run(section: Fig5) -> pd.DataFrame:
+    """The study for `section`."""
     rows = []
     for phase, pair in logged("phase", section.pairs().items()):
         model = model_of(pair, section)

@@ -9,6 +9,7 @@ from optsched.studies.shared import logged, model_of
 
 
 def run(section: Sampled) -> pd.DataFrame:
+    """The study for `section`."""
     model, lr = model_of(section, section), linear(section.steps, section.peak).lr
     tables = []
     for optimizer, beta in logged("optimizer", [("sgd", None), ("momentum", section.beta)]):

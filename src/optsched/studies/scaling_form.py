@@ -16,9 +16,29 @@ from optsched.studies.shared import logged, model_of
 
 # Good to about 1e-3 in the loss, and the error is much the same at every T.
 _BLOCK_RATIO = 0.01
+# The horizons that an exponent is extrapolated from.
+_LIMIT_POINTS = 7
 
 
 def run(section: ScalingForm) -> pd.DataFrame:
+    """The study for `section`: the figure's "grid", and the claim's rows of the kind "limit"."""
+    return pd.concat([_grid(section).assign(kind="grid"), _limits(section).assign(kind="limit")])
+
+
+def _limits(section: ScalingForm) -> pd.DataFrame:
+    """Losses at the predicted ξ, with two powers that the paper calls optimal, and no decay."""
+    span = section.horizons.model_copy(update={"count": _LIMIT_POINTS})
+    rows = []
+    for pair in logged("limit", section.own_and(section.claim_pairs)):
+        model, xi = model_of(pair, section), exponents(pair.a, pair.b).peak_rate
+        dynamics = Dynamics(compress(model.spectrum, span.last, 1), model.noise_floor)
+        for delta, steps in itertools.product((pair.b, 2 * pair.b - 1, 0), span.whole()):
+            loss = _loss(dynamics, model.batch, steps, xi, delta)
+            rows.append((pair.phase, pair.a, pair.b, xi, delta, steps, loss))
+    return pd.DataFrame(rows, columns=["phase", "a", "b", "xi", "delta", "steps", "excess_loss"])
+
+
+def _grid(section: ScalingForm) -> pd.DataFrame:
     """Each phase's grid of ξ also holds the predicted best one, marked `best_xi`."""
     horizons, rows = section.horizons.whole(), []
     for phase, pair in section.pairs().items():
