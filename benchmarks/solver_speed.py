@@ -1,6 +1,6 @@
 """Time the native solver beside the paper's method, in one run.
 
-    python benchmarks/solver_speed.py [--steps 316 3162]
+    python benchmarks/solver_speed.py [--steps 316 3162] [--phases easy hard]
 
 The paper's method unrolls the recursion as a CasADi MX graph over 200 piecewise-constant
 controls, and calls IPOPT with L-BFGS and MUMPS from η = 0.01 (easy) or 1 (hard). Every other
@@ -47,7 +47,7 @@ def papers_method(model: Model, steps: int, first_rate: float) -> tuple[Schedule
 def native(model: Model, steps: int) -> tuple[float, float]:
     """The loss, and the median CPU seconds of a whole `solve`, its exact evaluation included."""
     seconds = []
-    for _ in range(22):
+    for _ in range(102):
         began = time.process_time()
         loss = solve(model, steps).excess_loss
         seconds.append(time.process_time() - began)
@@ -57,11 +57,13 @@ def native(model: Model, steps: int) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, nargs="+", default=[316, 3162])
-    horizons = parser.parse_args().steps
+    parser.add_argument("--phases", nargs="+", choices=PHASES, default=list(PHASES))
+    arguments = parser.parse_args()
     print("| phase | T | paper's method | its iterations | its loss | native | its loss | ratio |")
     print("| --- " * 8 + "|")
-    for steps in horizons:
-        for phase, (b, first_rate) in PHASES.items():
+    for steps in arguments.steps:
+        for phase in arguments.phases:
+            b, first_rate = PHASES[phase]
             model = Model(PowerLaw(3.5, b, 1000), noise=0.5, batch=5)
             schedule, iterations, slow = papers_method(model, steps, first_rate)
             theirs = evaluate(schedule, model).excess_loss

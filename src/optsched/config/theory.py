@@ -188,7 +188,7 @@ class Fig6(Case):
     horizons: Horizons
     long_horizons: Horizons
     fit_from: Positive
-    claim_pairs: ClaimPairs = _HARD_PAIRS
+    claim_pairs: ClaimPairs = _HARD_PAIRS + _pairs((1.8, 2.4))
 
     @model_validator(mode="after")
     def _fits(self) -> Self:

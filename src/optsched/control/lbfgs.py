@@ -87,7 +87,8 @@ def minimize(
     if not math.isfinite(here.value):
         return Minimum(x, math.inf, False, 0)
     # The last moves, the changes in the gradient that they made, and the products of the two.
-    memory = np.empty((_MEMORY, len(x))), np.empty((_MEMORY, len(x))), np.empty(_MEMORY)
+    moves, changes = np.empty((2, _MEMORY, len(x)))
+    memory = moves, changes, np.empty(_MEMORY)
     stored, values = 0, [here.value]
     for iteration in range(max_iterations):
         direction, promise = _direction(

@@ -13,8 +13,9 @@ from optsched.files.jit import kernel
 from optsched.model.precision import TRICKLE
 from optsched.schedules.schedule import Floats
 
-# The adjoint keeps this many states at once and recomputes the others from checkpoints.
-_CHUNK = 4096
+# The adjoint keeps this many states at once and recomputes the others from checkpoints. That
+# costs less than the page faults of a larger array, which is fresh memory at every call.
+_CHUNK = 256
 
 
 @kernel
