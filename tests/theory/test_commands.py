@@ -9,7 +9,10 @@ from pathlib import Path
 
 import pytest
 
+import optsched
+from optsched.cli import progress
 from optsched.cli.main import main
+from optsched.files.phrases import describe_excess
 
 MODEL = "--a 3.5 --b 2 --features 1000 --noise 0.5 --batch 5"
 
@@ -57,6 +60,49 @@ def test_summaries_say_what_matters(run):
     assert "steps        316\n" in run(f"fewest-steps {MODEL} --target-loss 3.2363e-3")[1]
     best = json.loads(run("allocate --a 2 --b 1.5 --compute 1e5 --json")[1])
     assert 0.95e5 < 5 * best["features"] * best["steps"] <= 1e5
+
+
+def test_rivals_get_the_same_budget_and_lose(run):
+    line = "solve --a 3 --b 2.2 --steps 80 --optimize lr,batch --samples 125"
+    for rival in json.loads(run(f"{line} --json")[1])["baselines"].values():
+        assert rival["samples"] == 125 and rival["behind"] > 0
+    assert "the same 125 samples" in run(line)[1]
+
+
+@pytest.mark.filterwarnings("default")
+def test_exhausted_features_are_a_warning_and_large_ratios_are_factors(run):
+    code, out, err = run("solve --a 1.4 --b 1.8 --steps 1e8")
+    assert code == 0 and "Warning: The features are exhausted" in err and "--features inf" in err
+    assert "exhausts the features" in out
+    assert describe_excess(29849.015, "behind") == "30,000 times"
+    assert " times the loss" in run("solve --a 7 --b 1.7 --noise 0 --batch 500 --steps 300")[1]
+
+
+def test_version_and_whole_summaries(run):
+    assert run("--version")[:2] == (0, f"optsched {optsched.__version__}\n")
+    assert "..." not in run("--help")[1].partition("Commands:")[2]
+
+
+def test_long_work_gets_a_word_and_short_work_none(capsys, monkeypatch):
+    with progress.still_working("solving"):
+        pass
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(progress, "_FIRST_AFTER", 0.01)
+    with progress.still_working("solving"):
+        while not (said := capsys.readouterr().err):
+            time.sleep(0.01)
+    assert said.startswith("Still solving")
+
+
+def test_ctrl_c_in_a_solve_is_one_line(tmp_path):
+    script = "from optsched.cli import main, progress; progress._FIRST_AFTER = 0.1; main.main()"
+    line = "solve --a 1.3 --b 2.8 --steps 1e8 --optimize lr,momentum --lr-max 1e4 --out s.csv"
+    command = [sys.executable, "-c", script, *line.split()]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        process.stderr.readline()  # It is compiling, or still solving.
+        process.send_signal(signal.SIGINT)
+        assert process.stderr.read() == "Interrupted.\n"
+    assert process.returncode == 130 and list(tmp_path.iterdir()) == []
 
 
 def test_a_spectrum_file_stands_in_for_the_power_law(run):
@@ -125,7 +171,10 @@ def test_imports_stay_light(code, absent):
 
 @pytest.mark.parametrize(
     "module",
-    "schedules.schedule schedules.families model.evaluation control.solver scaling".split(),  # noqa: SIM905
+    [
+        *("schedules.schedule", "schedules.families", "schedules.file", "files.phrases"),
+        *("model.model", "model.evaluation", "control.solver", "control.tuning", "scaling"),
+    ],
 )
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(import_module(f"optsched.{module}"))

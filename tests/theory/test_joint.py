@@ -75,6 +75,14 @@ def test_known_momentum_optima_are_beaten_smoothly(steps, sgd, capped, free):
         assert abs(np.diff(lr)).sum() < swings * lr.max() and abs(np.diff(beta)).sum() < swings
 
 
+@pytest.mark.filterwarnings("ignore::optsched.SolverWarning")
+def test_ten_million_steps_of_free_momentum_beat_the_first_release():
+    model = Model(PowerLaw(1.3, 2.8, math.inf), 0.7, 4)
+    found = solve(model, 10**7, optimize="lr,momentum", lr_max=1e12)
+    assert found.excess_loss < 0.401515 and found.error_estimate < 1e-4
+    assert abs(np.diff(found.schedule.lr)).sum() < 5 * found.schedule.lr.max()
+
+
 @pytest.mark.parametrize("steps", [1, 2, 50, 20_000])
 def test_momentum_is_never_worse_than_sgd(steps):
     found = solve(EASY, steps, optimize="lr,momentum")

@@ -102,6 +102,25 @@ def test_adjoints_match_finite_differences(lengths, momentum):
         assert slope @ nudge == pytest.approx((up - down) / 2, rel=1e-4)
 
 
+def test_averaged_momentum_blocks_keep_slow_changes_and_their_own_gradient():
+    lengths, random = np.full(12, 256), np.random.default_rng(0)
+    lr, beta = random.uniform(0.01, 0.02, (2, 12))
+    controls = Controls(lr, np.full(12, 0.25), lengths, beta)
+    exact = Dynamics(exact_modes(SMALL.spectrum), SMALL.noise_floor)
+    averaged = Dynamics(exact.modes, exact.floor, squarings=3)
+    finer = Dynamics(exact.modes, exact.floor, squarings=5)
+    errors = [each.log_loss(controls) - exact.log_loss(controls) for each in (averaged, finer)]
+    # An implicit step over h steps errs in proportion to h − 1.
+    assert errors[0] / errors[1] == pytest.approx(31 / 7, rel=0.1)
+    slopes = averaged.momentum_derivatives(controls)
+    for name in ("lr", "beta"):
+        values = getattr(controls, name)
+        nudge = 1e-5 * values * random.normal(size=12)
+        up, down = (controls._replace(**{name: values + d}) for d in (nudge, -nudge))
+        rise = (averaged.log_loss(up) - averaged.log_loss(down)) / 2
+        assert getattr(slopes, f"by_{name}") @ nudge == pytest.approx(rise, rel=1e-5)
+
+
 def test_an_sgd_block_of_any_length_is_its_steps_when_the_loss_feeds_no_noise_back():
     # With σ² far above the excess loss, L is constant, which is all that a block assumes.
     dynamics = Dynamics(exact_modes(SMALL.spectrum), 1e9)
@@ -145,6 +164,17 @@ def test_rough_measured_spectrum_with_repeats_compresses():
     controls = controls_of(schedules.cosine(500, 0.2), 8)
     exact = Dynamics(exact_modes(spectrum), 0.1).loss(controls)
     assert Dynamics(compress(spectrum, 50, 1), 0.1).loss(controls) == pytest.approx(exact, rel=1e-8)
+
+
+def test_a_long_measured_spectrum_is_reduced_without_loss():
+    random = np.random.default_rng(0)
+    lam = np.concatenate([random.lognormal(-12, 3, 80_000), np.zeros(99)])
+    spectrum = MeasuredSpectrum(lam / lam.max(), random.exponential(size=len(lam)) * (lam + 1e-9))
+    controls = controls_of(schedules.cosine(300, 0.2), 32)
+    exact = Dynamics(exact_modes(spectrum), 0.1).loss(controls)
+    assert Dynamics(compress(spectrum, 30, 2), 0.1).loss(controls) == pytest.approx(
+        exact, rel=1e-10
+    )
 
 
 @pytest.mark.parametrize(("a", "b"), [(1.01, 1.5), (3.5, 2)])

@@ -8,14 +8,17 @@ import subprocess
 import sys
 from contextlib import contextmanager
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 import yaml
+from released import unpack
 from snakemake.utils import update_config
 
 import optsched
 from optsched import InputError, asymptotics
+from optsched.claims import laws
 from optsched.claims import theory as claims
 from optsched.config.load import load_config
 from optsched.files.frames import read_frame
@@ -28,9 +31,9 @@ FIGURES = ["fig1c", "fig2", "fig3", "fig5", "fig6", "fig7", "fig8"]
 FIGURES += ["exponents", "scaling_form", "phase_map"]
 
 
-def snakemake(project, *arguments, check=True):
+def snakemake(project, *arguments, check=True, source=None):
     command = [Path(sys.executable).with_name("snakemake"), *arguments, "--configfile", MINIATURE]
-    environment = {**os.environ, "PYTHONPATH": str(project / "src")}
+    environment = {**os.environ, "PYTHONPATH": str(source or project / "src")}
     done = subprocess.run(command, cwd=project, env=environment, text=True, capture_output=True)
     assert not (check and done.returncode), done.stdout + done.stderr
     return done
@@ -82,6 +85,8 @@ def test_every_figure_and_table_is_built_with_provenance(project):
     assert (len(table), (table["verdict"] == "not run").sum()) == (25, 5)
     assert table.loc["recursion_momentum", "verdict"] == "holds"
     assert table.loc["optimal_easy", "verdict"] == "inconclusive"  # T ≤ 300 settles no exponent.
+    limits = read_frame(project / "results/tables/limits.csv").query("id == 'optimal_easy'")
+    assert list(limits["verdict"]) == ["not yet converged"] * 4
 
 
 def test_a_second_run_does_nothing(project):
@@ -150,6 +155,28 @@ def test_a_wrong_prediction_fails(project, monkeypatch):
     assert verdicts()["scaling_form"] == verdicts()["recursion_sgd"] == "holds"
     studies["sampled"]["recursion"] *= 1.1
     monkeypatch.setattr(
-        claims, "exponents", lambda a, b: replace(asymptotics.exponents(a, b), optimal=0.6)
+        laws, "exponents", lambda a, b: replace(asymptotics.exponents(a, b), optimal=0.6)
     )
     assert verdicts()["scaling_form"] == verdicts()["recursion_sgd"] == "fails"
+
+
+def test_a_folder_of_the_first_release_still_builds_its_figures_and_claims(tmp_path):
+    folder = unpack(tmp_path)
+    snakemake(folder, "theory", source=Path(optsched.__file__).parents[1])
+    assert all((folder / f"results/figures/{name}.png").exists() for name in FIGURES)
+    table = read_frame(folder / "results/tables/claims.csv").set_index("id")
+    assert len(table) == 25 and table.loc["scaling_form", "verdict"] == "holds"
+    assert "(2, 3)" in table.loc["constant_hard", "evidence"]  # A pair that its config lacks.
+
+
+def test_studies_that_the_first_release_stored_are_still_drawn_and_judged(project):
+    stored = Path(__file__).with_name("studies_of_release_0.1.0")
+    studies = {path.stem: read_frame(path) for path in (project / "results/studies").glob("*.csv")}
+    old = {path.stem: read_frame(path) for path in stored.glob("*.csv")}
+    assert set(old) == {"exponents", "fig3", "fig6", "fig7", "scaling_form"}
+    theory = settings(project)
+    for name in set(old) - {"fig3"}:  # Its trajectories are left out of the fixture.
+        drawing = import_module(f"optsched.figures.{name}").draw(old[name], getattr(theory, name))
+        assert drawing.facts
+    verdicts = {claim.id: claim.verdict for claim in claims.judge(studies | old, theory)}
+    assert len(verdicts) == 20 and verdicts["compute_easy"] == "inconclusive"

@@ -22,26 +22,30 @@ def phase(a: float, b: float) -> Literal["easy", "hard", "boundary"]:
 
 @dataclass(frozen=True)
 class Exponents:
-    """Each quantity falls as its variable to the minus this power, unless it is said to grow."""
+    """Each quantity falls as its variable to the minus this power, unless it is said to grow.
+
+    Attributes:
+        constant: The loss and the rate of the best constant schedule, in T.
+        power_law: The loss of the best T^−ξ t^−δ, in T.
+        anytime_power_law: The loss of the best t^−δ with no T in its prefactor, in T. Smaller when
+            a > 2b.
+        optimal: The optimal loss, in T, and also in samples under a batch ramp.
+        peak_rate: The optimal schedule's peak, in T.
+        annealing_fraction: 1 − t_s/T, in T.
+        ramp_steps: The loss under the batch ramp, in steps.
+        compute: L − σ₀² at the best N and T, in compute.
+        compute_features: The best N grows with compute to this power.
+    """
 
     constant: float
-    """The loss and the rate of the best constant schedule, in T."""
     power_law: float
-    """The loss of the best T^−ξ t^−δ, in T."""
     anytime_power_law: float
-    """The loss of the best t^−δ with no T in its prefactor, in T. Smaller when a > 2b."""
     optimal: float
-    """The optimal loss, in T, and also in samples under a batch ramp."""
     peak_rate: float
-    """The optimal schedule's peak, in T."""
     annealing_fraction: float
-    """1 − t_s/T, in T."""
     ramp_steps: float
-    """The loss under the batch ramp, in steps."""
     compute: float
-    """L − σ₀² at the best N and T, in compute."""
     compute_features: float
-    """The best N grows with compute to this power."""
 
 
 def exponents(a: float, b: float) -> Exponents:

@@ -15,13 +15,13 @@ PHASES = ("easy", "hard")
 
 def laws(studies: Mapping[str, pd.DataFrame], settings: Theory) -> list[Law]:
     """Every law, measured in `studies` and judged under `settings`."""
-    tolerance, strategies = settings.tolerances.exponent, settings.exponents
-    runs = long_runs(studies["exponents"], strategies)
+    tolerance, limits = settings.tolerances.exponent, settings.exponents
+    runs = long_runs(studies["exponents"], limits)
     return [
-        *_strategies(runs, strategies, tolerance),
-        _annealing(studies["fig6"], settings.fig6, tolerance),
+        *strategies(runs, limits, tolerance),
+        annealing(studies["fig6"], settings.fig6, tolerance),
         _scaling_form(studies["scaling_form"], settings.scaling_form, tolerance),
-        *_ramp(runs, strategies, tolerance),
+        *_ramp(runs, limits, tolerance),
         *_compute(studies["fig7"], settings.fig7, tolerance),
         *_momentum(studies["fig3"], tolerance),
     ]
@@ -45,7 +45,8 @@ def by_pair(
         yield from table.groupby(["a", "b"], sort=False)
 
 
-def _strategies(table: pd.DataFrame, section: Limits, tolerance: float) -> Iterator[Law]:
+def strategies(table: pd.DataFrame, section: Limits, tolerance: float) -> Iterator[Law]:
+    """The laws of the three strategies in the `table` of a `section`, within `tolerance`."""
     texts = {
         "constant": "The best constant rate and its loss fall as T^−(a−1)/(a+b−1)",
         "power_law": "The best T^−ξ t^−δ has the constant rate's exponent",
@@ -64,7 +65,8 @@ def _strategies(table: pd.DataFrame, section: Limits, tolerance: float) -> Itera
             yield Law(f"{strategy.replace('_', '')}_{phase}", text, findings)
 
 
-def _annealing(table: pd.DataFrame, section: Fig6, tolerance: float) -> Law:
+def annealing(table: pd.DataFrame, section: Fig6, tolerance: float) -> Law:
+    """The annealing fraction's law in the `table` of a `section`, within `tolerance`."""
     if "a" not in table:  # As release 0.1.0 wrote it.
         table = table.assign(a=section.a, b=section.b, excess_loss=0.0)
     findings = []

@@ -14,6 +14,7 @@ from optsched.files.table import read_table
 from optsched.schedules.schedule import Schedule, first_fault
 
 ScheduleLike = Schedule | Sequence[float] | NDArray[Any] | PathLike
+"""A `Schedule`, a list or array with a rate for each step, or the path of a schedule file."""
 
 _OPTIONAL = ("batch", "beta", "length")
 
