@@ -19,7 +19,7 @@ include: workflow_file()
 
 
 workflow.default_target = DEFAULT_TARGET
-# Rules of your own go below.
+# Rules of your own go below. An `onstart:` of your own must call check_first().
 """
 _SETTINGS = ("config.yaml", "profiles/default/config.yaml", "slurm/config.yaml")
 # The workflow installs from a folder's own copy of this file, if it has one.
@@ -121,9 +121,11 @@ def upgrade_project(folder: PathLike, *, force: bool = False) -> Upgrade:
     for name in written:
         _write(root / name, templates[name])
     _remove(root, [name for name in (*removed, *edited) if name not in templates])
-    return Upgrade(
-        *([root / name for name in each] for each in (written, removed, kept)), set_aside
-    )
+
+    def paths(names: list[str]) -> list[Path]:
+        return [root / name for name in names]
+
+    return Upgrade(paths(written), paths(removed), paths(kept), set_aside)
 
 
 def _source() -> Path:

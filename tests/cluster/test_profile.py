@@ -278,6 +278,7 @@ def restart(slurm, campaign):
     orphan = slurm.running("lr0.02")
     snakemake.kill()
     snakemake.wait()
+    killed = (project.folder / "snakemake.out").read_text()
     wait_for(lambda: any(slow.glob("step*.npz")))
     slurm("scancel", "--signal=STOP", orphan)
     wait_for(lambda: any(project.folder.glob("results/runs/paper/jobs/*lr0.03*.done")))
@@ -292,7 +293,13 @@ def restart(slurm, campaign):
     output = project.finish(snakemake, succeeds=False)
     jobs = slurm.jobs(after=before)
     return SimpleNamespace(
-        project=project, locked=locked, output=output, jobs=jobs, slow=slow, unwatched=unwatched
+        project=project,
+        killed=killed,
+        locked=locked,
+        output=output,
+        jobs=jobs,
+        slow=slow,
+        unwatched=unwatched,
     )
 
 
@@ -306,6 +313,8 @@ def read_if_there(path):
 def test_starting_again_loses_no_finished_run(campaign, restart):
     assert "--unlock" in restart.locked
     assert {re.search(r"lr([\d.]+)", job["Comment"])[1] for job in restart.jobs} == {"0.02", "0.04"}
+    # The preflight ran again, for the ResNet alone, and that repeated nothing else.
+    assert set(re.findall(r"rule (\w+):", restart.killed)) == {"preflight_resnet", "train_resnet"}
     assert campaign.events.items() <= restart.project.events().items()
     assert (restart.unwatched / "result.json").exists()
 

@@ -22,7 +22,7 @@ RESNET = {"data": "cifar5m", "image_size": 8, "width": 2, "widths": [2], "batch"
 RESNET |= {"rates": [0.03, 0.1, 0.3], "anneal_exponents": [0.7]}
 LM = {"width": 16, "widths": [16], "head_width": 8, "context": 8, "vocabulary": 64, "batch": 6}
 LM |= {"warmup": 3, "rates": [0.003, 0.01, 0.03], "microbatch": 6}
-LOOP = {"factor": 2, "evaluations": 20, "seeds": [1], "tuning_runs": 3}
+LOOP = {"factor": 2, "evaluations": 20, "seeds": [1, 2], "tuning_runs": 3}
 LOOP |= {"resnet": {"steps": 40}, "lm": {"steps": 40}}
 THEORY = ["--configfile", REPOSITORY / "tests/theory/miniature.yaml"]
 

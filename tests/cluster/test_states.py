@@ -112,6 +112,8 @@ def test_the_last_failure_names_the_job_and_its_logs(outcomes, site):
     report = outcome.output.partition(f"SLURM job {last['id']} (probe hopeless) {ending}")[2]
     assert re.search(rf"log: logs/hopeless.log, \S+/{last['id']}.log", report)
     assert "hopeless" not in outcome.made
+    summary = outcome.output.rpartition("steps (")[2]
+    assert re.search(rf"Failed: probe hopeless \(log: logs/hopeless.log, \S+/{last['id']}", summary)
 
 
 @pytest.mark.parametrize("site", list(SITES)[:2])
@@ -140,6 +142,16 @@ def test_a_signal_ends_a_waiting_workflow_and_all_of_its_jobs(tmp_path, monkeypa
     assert all(job["cancelled"] for job in mock_slurm.jobs(tmp_path / "bin"))
     assert not psutil.pid_exists(int((tmp_path / "pid").read_text()))
     assert not list(tmp_path.glob(".snakemake/locks/*"))
+
+
+def test_a_short_queue_and_a_job_sent_to_another_cluster_cost_no_retry(tmp_path, monkeypatch):
+    cases = ["routed", "first", "second"]
+    script = {each: [["RUNNING"] * 5 + ["COMPLETED"]] for each in cases}
+    project = mocked(tmp_path, monkeypatch, script, queue_limit=2)
+    strict = ["--retries", "0", "--latency-wait", "1"]
+    output = project.snakemake(*(f"out/{each}" for each in cases), *PROFILE, *strict)
+    assert output.count("QOSMaxSubmitJobPerUserLimit Trying again") == 1
+    assert sorted(job["case"] for job in mock_slurm.jobs(tmp_path / "bin")) == sorted(cases)
 
 
 def test_a_controller_that_never_answers_ends_the_workflow(tmp_path, monkeypatch):

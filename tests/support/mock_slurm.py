@@ -19,11 +19,11 @@ OVER = ("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"
 OVER += ("OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT", "LAUNCH_FAILED", "RECONFIG_FAIL")
 
 
-def install(folder, script, accounting=True, remembers=True, outage=0, submit_seconds=0):
+def install(folder, script, **changes):
     """`remembers=False` is a MinJobAge shorter than a poll. squeue fails `outage` times first."""
     folder.mkdir()
-    site = {"script": script, "accounting": accounting, "remembers": remembers, "outage": outage}
-    site |= {"submit_seconds": submit_seconds, "jobs": []}
+    site = {"accounting": True, "remembers": True, "outage": 0, "submit_seconds": 0}
+    site |= {"queue_limit": 1000, "script": script, "jobs": [], **changes}
     (folder / "site.json").write_text(json.dumps(site))
     for name in COMMANDS:
         command = shlex.join([sys.executable, "-S", __file__, str(folder), name])
@@ -45,7 +45,14 @@ def _state(job):
     return "CANCELLED" if job["cancelled"] else job["states"][0]
 
 
+def _reached(job, arguments):
+    """The site sends the case `routed` to another cluster."""
+    return job["case"] != "routed" or "--clusters=all" in arguments
+
+
 def sbatch(site, arguments):
+    if sum(_state(job) not in OVER for job in site["jobs"]) >= site["queue_limit"]:
+        return "sbatch: error: QOSMaxSubmitJobPerUserLimit"
     case = _after("--comment", arguments).rpartition("_wildcards_")[2]
     attempts = site["script"].get(case, [])
     attempt = sum(job["case"] == case for job in site["jobs"])
@@ -67,7 +74,7 @@ def squeue(site, arguments):
     if site["outage"]:
         site["outage"] -= 1
         return "slurm_load_jobs error: Unable to contact slurm controller (connect failure)"
-    for job in site["jobs"]:
+    for job in filter(lambda job: _reached(job, arguments), site["jobs"]):
         if len(job["states"]) > 1 and job.get("seen"):
             del job["states"][0]
         job["seen"] = True
@@ -87,9 +94,10 @@ def sacct(site, arguments):
 
 
 def scancel(site, arguments):
-    for job in site["jobs"]:
+    ids = list(filter(str.isdigit, arguments))
+    for job in filter(lambda job: _reached(job, arguments), site["jobs"]):
         named = f"--name={_after('--job-name', job['arguments'])}" in arguments
-        job["cancelled"] |= (named or job["id"] in arguments) and _state(job) not in OVER
+        job["cancelled"] |= named and (not ids or job["id"] in ids) and _state(job) not in OVER
 
 
 def scontrol(site, arguments):

@@ -28,11 +28,11 @@ for check, models in PREFLIGHTS.items():
             "{params.command:q} 2>&1 | tee {log:q}"
 
 
-# Whatever leads to training asks for the preflight. Finished runs have no rule, and so ask for none.
-for model, preparation in {"resnet": "prepare_images", "lm": "prepare_tokens"}.items():
-    if needs_preflight(model):
-        for name in (preparation, f"train_{model}"):
-            workflow.get_rule(name).set_input(preflight_input(model))
+# Training asks for the preflight, and `check_first` then holds back all other jobs. A sweep's
+# finished runs have no rule, and so ask for none.
+for model in filter(needs_preflight, MODELS):
+    workflow.get_rule(f"train_{model}").set_input(preflight_input(model))
+    workflow.get_rule(f"train_{model}_schedule").set_input(preflight_input_of_schedule(model))
 # Without the profile, `fetch` must work on a machine that has a network and no GPU.
 if ON_CLUSTER:
     workflow.get_rule("fetch").set_input(preflight_input(*MODELS))

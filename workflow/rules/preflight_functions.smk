@@ -25,7 +25,24 @@ def preflight_input(*models):
         both = any(Path(target).stem in TARGETS_OF_BOTH for target in targets)
         for alone in ("preflight_resnet", "preflight_transformer"):
             workflow.ruleorder(*(("preflight", alone) if both else (alone, "preflight")))
-        return ancient([budget.preflight_report(EXPERIMENTS[model]) for model in models])
+        return [budget.preflight_report(EXPERIMENTS[model]) for model in models]
+
+    return reports
+
+
+def preflight_input_of_schedule(model):
+    """A new report must not repeat a finished run. It is ancient only then, because Snakemake
+    overlooks a job that is due if an ancient input of it is made anew.
+    """
+
+    def reports(wildcards):
+        done = Path(f"results/runs/{SCALE}/{model}/{wildcards.name}/seed{wildcards.seed}/done")
+        schedule = Path(f"results/schedules/{wildcards.name}.csv")
+        finished = done.exists() and not (
+            schedule.exists() and schedule.stat().st_mtime > done.stat().st_mtime
+        )
+        files = preflight_input(model)(wildcards)
+        return ancient(files) if finished else files
 
     return reports
 

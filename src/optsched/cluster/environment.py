@@ -47,7 +47,7 @@ def check_base_python(config: Config, setup: Sequence[str]) -> None:
         config: The whole configuration.
         setup: Shell lines to run before that Python.
     """
-    if problem := _unfit(_base_python(config), setup):
+    if not _is_usable(config, setup) and (problem := _unfit(_base_python(config), setup)):
         example = next(filter(shutil.which, ("python3.12", "python3.11")), "/path/to/python3.12")
         raise InputError(
             f"The training environment needs Python {' or '.join(SUPPORTED_PYTHONS)}, but "
@@ -67,7 +67,7 @@ def build(config: Config, pins: Path, setup: Sequence[str], log: Path) -> None:
     """
     python = f"{folder(config)}/bin/python"
     commands = [[python, "-m", "pip", "install", *_pip_arguments(config, pins)]]
-    if _unfit(python, setup) or not Path(python).with_name("pip").exists():
+    if not _is_usable(config, setup):
         check_base_python(config, setup)
         commands.insert(0, [_base_python(config), "-m", "venv", "--clear", folder(config)])
     with log.open("w", encoding="utf-8") as stream:
@@ -83,6 +83,12 @@ def _base_python(config: Config) -> str:
     if config.base_python:
         return str(Path(config.base_python).expanduser())
     return getattr(sys, "_base_executable", sys.executable)
+
+
+def _is_usable(config: Config, setup: Sequence[str]) -> bool:
+    """Whether an earlier attempt left an environment that pip can go on with."""
+    programs = Path(folder(config), "bin")
+    return (programs / "pip").exists() and not _unfit(str(programs / "python"), setup)
 
 
 def _after(setup: Sequence[str], command: list[str]) -> list[str]:

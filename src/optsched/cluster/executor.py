@@ -10,12 +10,12 @@ snakemake-executor-plugin-slurm, the only one that optsched has been run with, n
 - It refuses GPU types with a hyphen, and its guess of an account fails.
 """
 
-import asyncio
+import re
 import shlex
 import signal
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import AsyncIterator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -36,6 +36,8 @@ from optsched.cluster.states import Outcome, Status, judge
 _CONFIRMATIONS = 3
 # About an hour at the default interval, which outlasts a restart of the controller.
 _UNANSWERED_POLLS = 90
+# What sbatch says of a full queue or a busy controller.
+_TRY_LATER = re.compile(r"MaxSubmitJob|Unable to contact slurm controller|Socket timed out")
 
 
 def install() -> None:
@@ -67,7 +69,11 @@ class Executor(plugin.Executor):
         self._stopping = threading.Event()
         self._watched: dict[str, _Watch] = {}
         self._continued: Counter[Any] = Counter()
+        self._postponed: deque[Any] = deque()
+        self._refusals: Counter[Any] = Counter()
+        self._last_logs: dict[Any, list[str]] = {}
         self._said: set[str] = set()
+        self._routed_away = False
         self._unanswered = 0
         self._last_quiet = datetime.now()
         super().__init__(workflow, logger)
@@ -102,9 +108,17 @@ class Executor(plugin.Executor):
         super().report_job_submission(job_info, register_job)
 
     def report_job_error(self, job_info: Any, msg: str | None = None, **details: Any) -> None:
-        """Report a failure, and where SLURM refused the job, the setting to change."""
+        """Report a failure. If sbatch refused the job, try later, or name the setting to change."""
         if msg and job_info.external_jobid is None:
-            msg = f"{requests.advice(msg.partition('sbatch call:')[0])} {msg}".lstrip()
+            refusal, job = msg.partition("sbatch call:")[0], job_info.job
+            self._refusals[job] += 1
+            # While jobs of ours are queued, their end will make room.
+            hope = self._watched or self._refusals[job] < _CONFIRMATIONS
+            if hope and (passing := _TRY_LATER.search(refusal)):
+                self._say_once(passing[0], f"{refusal.strip()} Trying again at each poll.")
+                self._postponed.append(job)
+                return
+            msg = f"{requests.advice(refusal)} {msg}".lstrip()
         super().report_job_error(job_info, msg, **details)
 
     # ---- Polling ----
@@ -112,7 +126,7 @@ class Executor(plugin.Executor):
     async def sleep(self) -> None:
         """Wait for the next poll, or for the workflow's end."""
         seconds = self.workflow.executor_settings.init_seconds_before_status_checks
-        await asyncio.to_thread(self._stopping.wait, seconds)
+        self._stopping.wait(seconds)  # Nothing else runs in this thread's event loop.
 
     async def check_active_jobs(self, active_jobs: list[Any]) -> AsyncIterator[Any]:
         """Report the jobs that are over, and yield the others."""
@@ -127,19 +141,26 @@ class Executor(plugin.Executor):
                 del self._watched[watch.info.external_jobid]
         if not self._unanswered and all(watch.status for watch in watches):
             self._last_quiet = began
+        for _ in range(len(self._postponed)):
+            self._submit_again(self._postponed.popleft())
+
+    def _submit_again(self, job: Any) -> None:
+        with suppress(RuntimeError):  # The workflow is ending.
+            self._job_submission_executor.submit(self.run_job, job)
+
+    @property
+    def _everywhere(self) -> bool:
+        """Whether jobs run on other clusters than the login node's."""
+        return self._routed_away or bool(self._submitted_job_clusters)
 
     def _poll(self, watches: list[_Watch]) -> None:
-        clusters, silence = set(self._submitted_job_clusters), None
+        silence = None
         try:
-            found = queries.queued(self.run_uuid, clusters)
+            found = queries.queued(self.run_uuid, self._everywhere)
         except SlurmError as error:
             found, silence = {}, error
-        if any(watch.info.external_jobid not in found for watch in watches):
-            # Only an end is taken from accounting, which says RUNNING of jobs that it lost.
-            with suppress(SlurmError):
-                records = queries.accounted(self.run_uuid, self._last_quiet, clusters)
-                over = {job: s for job, s in records.items() if judge(s)[0] != Outcome.WAIT}
-                found = over | found
+        if missing := {watch.info.external_jobid for watch in watches} - set(found):
+            found |= self._look_up(missing)
         for watch in watches:
             status = found.get(watch.info.external_jobid)
             if status or not silence:
@@ -153,6 +174,20 @@ class Executor(plugin.Executor):
                 f"squeue has not answered {self._unanswered} times in a row ({silence}). These "
                 f"SLURM jobs may still be running: {jobs}. Run the same command when it is back."
             )
+
+    def _look_up(self, jobs: set[str]) -> dict[str, Status]:
+        """Jobs that are not in the queue. Accounting says RUNNING of one whose end it missed."""
+        found = {}
+        with suppress(SlurmError):
+            records = queries.accounted(self.run_uuid, self._last_quiet)
+            active = {job for job, status in records.items() if judge(status)[0] == Outcome.WAIT}
+            found = {job: records[job] for job in (jobs & records.keys()) - active}
+            if jobs & active and not self._everywhere:
+                # Some sites send a job to another cluster by themselves.
+                elsewhere = queries.queued(self.run_uuid, everywhere=True)
+                self._routed_away = bool(jobs & elsewhere.keys())
+                found |= elsewhere
+        return found
 
     def _settle(self, watch: _Watch) -> bool:
         """Act on what SLURM said about a job, and return whether that job is over."""
@@ -169,7 +204,7 @@ class Executor(plugin.Executor):
             self._fail(watch, f"was cancelled, as it would stay {watch.status}", advice)
         else:
             if outcome == Outcome.WAIT and advice:
-                self._say_once(watch, advice)
+                self._say_once(str(watch.status), f"{_name(watch)} is {watch.status}. {advice}")
             return False
         return True
 
@@ -194,14 +229,14 @@ class Executor(plugin.Executor):
         if self._continued[job] >= job.resources.get("allocations", 1):
             return False
         self.logger.info(f"{_name(watch)} reached the time limit, as planned, and goes on anew.")
-        self._submit_job(job)
+        self._submit_again(job)
         return True
 
-    def _say_once(self, watch: _Watch, advice: str) -> None:
+    def _say_once(self, topic: str, message: str) -> None:
         """Fifty jobs that wait for one reason get one line."""
-        if str(watch.status) not in self._said:
-            self._said.add(str(watch.status))
-            self.logger.warning(f"{_name(watch)} is {watch.status}. {advice}")
+        if topic not in self._said:
+            self._said.add(topic)
+            self.logger.warning(message)
 
     def _succeed(self, watch: _Watch) -> None:
         if not self.workflow.executor_settings.keep_successful_logs:
@@ -215,13 +250,13 @@ class Executor(plugin.Executor):
 
     def _fail(self, watch: _Watch, event: str, advice: str) -> None:
         message = f"{_name(watch)} {event}. {advice}".rstrip()
-        self.report_job_error(watch.info, f"{message} ", aux_logs=[str(_log(watch))])
+        logs = self._last_logs[watch.info.job] = [str(_log(watch))]
+        self.report_job_error(watch.info, f"{message} ", aux_logs=logs)
 
     def _withdraw(self, watch: _Watch) -> None:
         """So that SLURM cannot start the job beside its retry."""
         with suppress(SlurmError):
-            where = queries.cluster_options(self._submitted_job_clusters)
-            queries.slurm("scancel", *where, watch.info.external_jobid)
+            queries.cancel(self.run_uuid, self._everywhere, watch.info.external_jobid)
 
     # ---- Ending ----
 
@@ -229,13 +264,12 @@ class Executor(plugin.Executor):
         """Cancel every job of this workflow, on the cluster and on the login node."""
         self._stopping.set()
         self._job_submission_executor.shutdown(wait=True, cancel_futures=True)
-        where = queries.cluster_options(self._submitted_job_clusters)
         try:
             if jobs := list(self._watched):
                 with suppress(SlurmError):  # Some may have just ended.
-                    queries.slurm("scancel", *where, *jobs)
+                    queries.cancel(self.run_uuid, self._everywhere, *jobs)
             # Ctrl-C can stop sbatch after it has submitted a job and before it gives the id.
-            queries.slurm("scancel", *where, f"--name={self.run_uuid}")
+            queries.cancel(self.run_uuid, self._everywhere)
         except SlurmError as error:
             self.logger.error(f"Jobs may be left ({error}); run: scancel --name={self.run_uuid}")
         # SIGTERM, unlike Ctrl-C, does not reach downloads and other work on the login node.
@@ -245,9 +279,12 @@ class Executor(plugin.Executor):
         self.shutdown()
 
     def shutdown(self) -> None:
-        """Stop polling, at once."""
+        """Stop polling at once, and list the failures, which may lie hours back in the output."""
         self._stopping.set()
         super().shutdown()
+        for job in sorted(self.workflow.scheduler.failed, key=_title):
+            logs = [*map(str, job.log), *self._last_logs.get(job, [])]
+            self.logger.error(f"Failed: {_title(job)} (log: {', '.join(logs)}){_last_error(logs)}")
 
 
 def end_on_sigterm() -> None:
@@ -256,10 +293,20 @@ def end_on_sigterm() -> None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
+def _title(job: Any) -> str:
+    return " ".join([job.name, *map(str, getattr(job, "wildcards", ()))])
+
+
 def _name(watch: _Watch) -> str:
-    job = watch.info.job
-    wildcards = ", ".join(map(str, getattr(job, "wildcards", ())))
-    return f"SLURM job {watch.info.external_jobid} ({f'{job.name} {wildcards}'.strip()})"
+    return f"SLURM job {watch.info.external_jobid} ({_title(watch.info.job)})"
+
+
+def _last_error(logs: list[str]) -> str:
+    """The sentence with which the job itself gave up, on a line of its own."""
+    with suppress(OSError, IndexError):
+        lines = Path(logs[0]).read_text(errors="replace").splitlines()
+        return "\n    " + [line for line in lines if line.startswith("Error: ")][-1]
+    return ""
 
 
 def _log(watch: _Watch) -> Path:

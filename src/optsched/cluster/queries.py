@@ -1,10 +1,9 @@
-"""Ask SLURM about one workflow's jobs, which share a name."""
+"""SLURM's commands, for one workflow's jobs, which share a name."""
 
 import math
 import os
 import re
 import subprocess
-from collections.abc import Collection
 from datetime import datetime, timedelta
 
 from optsched.cluster.states import Status
@@ -42,40 +41,40 @@ def slurm(*command: str) -> str:
     return done.stdout
 
 
-def cluster_options(clusters: Collection[str]) -> list[str]:
-    """The option that reaches jobs on other clusters than the local one.
-
-    Args:
-        clusters: The clusters that jobs were sent to by name.
-    """
-    return ["--clusters=all"] if clusters else []
-
-
-def queued(name: str, clusters: Collection[str] = ()) -> dict[str, Status]:
+def queued(name: str, everywhere: bool) -> dict[str, Status]:
     """The jobs that the controller knows, by id. It forgets one MinJobAge seconds after its end.
 
     Args:
         name: The jobs' name.
-        clusters: The clusters that jobs were sent to by name.
+        everywhere: Ask all of the site's clusters, which takes accounting.
     """
-    where = cluster_options(clusters) or ["--federation"]
+    where = "--clusters=all" if everywhere else "--federation"
     listing = ["--noheader", "--all", "--array", "--states=all", "--format=%i|%T|%r|%P"]
-    return _parse(slurm("squeue", *listing, *where, "--name", name))
+    return _parse(slurm("squeue", *listing, where, "--name", name))
 
 
-def accounted(name: str, since: datetime, clusters: Collection[str] = ()) -> dict[str, Status]:
+def accounted(name: str, since: datetime) -> dict[str, Status]:
     """The jobs that the accounting database knows, by id. It may lag behind the controller.
 
     Args:
         name: The jobs' name.
         since: A time at which the jobs of interest had not yet ended.
-        clusters: The clusters that jobs were sent to by name.
     """
-    where = cluster_options(clusters) or ["--federation"]
     start = f"{since - timedelta(hours=1):%Y-%m-%dT%H:%M}"
     listing = ["-X", "--parsable2", "--noheader", "--format=JobID,State"]
     window = ["--starttime", start, "--endtime", "now"]
-    return _parse(slurm("sacct", *listing, *window, *where, "--name", name))
+    return _parse(slurm("sacct", *listing, *window, "--clusters=all", "--name", name))
+
+
+def cancel(name: str, everywhere: bool, *jobs: str) -> None:
+    """Cancel jobs. The name keeps this from a job that has the same id on another cluster.
+
+    Args:
+        name: The jobs' name.
+        everywhere: Reach all of the site's clusters.
+        jobs: Their ids. With none, all jobs of that name are cancelled.
+    """
+    slurm("scancel", *(["--clusters=all"] if everywhere else []), f"--name={name}", *jobs)
 
 
 def time_limit(partitions: object) -> float:
