@@ -51,8 +51,8 @@ def project(training_python, tmp_path_factory):
             experiments={"laptop": sweeps, "sources": sources(server)},
             closed_loop=LOOP,
         )
-        targets = ["everything", "plan", "momentum_limit", "closed_loop"]
-        project.output = project.snakemake(*targets, *THEORY)
+        stages = (["theory", "momentum_limit", "plan"], ["experiments"], ["closed_loop"])
+        project.output = "".join(project.snakemake(*targets, *THEORY) for targets in stages)
     return project
 
 

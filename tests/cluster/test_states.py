@@ -146,11 +146,11 @@ def test_a_signal_ends_a_waiting_workflow_and_all_of_its_jobs(tmp_path, monkeypa
 
 def test_a_short_queue_and_a_job_sent_to_another_cluster_cost_no_retry(tmp_path, monkeypatch):
     cases = ["routed", "first", "second"]
-    script = {each: [["RUNNING"] * 5 + ["COMPLETED"]] for each in cases}
+    script = {each: [["RUNNING"] * 8 + ["COMPLETED"]] for each in cases}
     project = mocked(tmp_path, monkeypatch, script, queue_limit=2)
     strict = ["--retries", "0", "--latency-wait", "1"]
     output = project.snakemake(*(f"out/{each}" for each in cases), *PROFILE, *strict)
-    assert output.count("QOSMaxSubmitJobPerUserLimit Trying again") == 1
+    assert output.count("QOSMaxSubmitJobPerUserLimit'. Trying again") == 1
     assert sorted(job["case"] for job in mock_slurm.jobs(tmp_path / "bin")) == sorted(cases)
 
 

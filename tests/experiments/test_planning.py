@@ -72,6 +72,20 @@ def test_one_half_needs_nothing_of_the_other(project, half, model, other):
     assert f"results/tables/{half}_claims.csv" in output
 
 
+def test_a_preflight_that_is_due_again_hides_no_training(project):
+    (project.folder / "results/schedules").mkdir(parents=True)
+    (project.folder / "results/schedules/mine.csv").write_text("step,lr\n0,0.1\n")
+    project.configure(training_python="python", cifar5m_dir="images")
+    experiment = Experiment(load_config(project.config), "paper", "resnet")
+    for made in (experiment.data.marker, budget.preflight_report(experiment)):
+        (project.folder / made).parent.mkdir(parents=True)
+        (project.folder / made).touch()
+    targets = ["fig9", "results/runs/paper/resnet/mine/seed0/done"]
+    jobs, _ = planned(project, *targets, "--profile", "slurm", "--forcerun", "preflight_resnet")
+    assert {"preflight_resnet", "train_resnet", "train_resnet_schedule", "fig9"} <= set(jobs)
+    assert "prepare_images" not in jobs
+
+
 def transformer(**changes):
     return Experiment(load_config(merged(shipped_config(), changes)), "paper", "lm")
 
