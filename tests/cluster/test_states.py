@@ -63,6 +63,7 @@ def outcomes(tmp_path_factory):
     script = {case(state): [["RUNNING", state]] for state in ENDED + STUCK}
     script |= {case(state): [[state] * 6 + ["COMPLETED"]] for state in PASSING}
     script |= {"hopeless": [["PREEMPTED"], ["CANCELLED"], ["NODE_FAIL"]], "long": [["TIMEOUT"]] * 4}
+    script |= {"lingering": [["COMPLETING"]]}
     started = {}
     for name, site in SITES.items():
         with pytest.MonkeyPatch.context() as patch:
@@ -91,6 +92,7 @@ def test_a_job_that_ended_or_will_never_start_is_submitted_once_more(outcomes, s
     )
     assert {case(state) for state in ENDED + STUCK} <= outcome.made
     assert all(attempts(outcome, state)[0]["cancelled"] for state in STUCK)
+    assert len(attempts(outcome, "lingering")) == 2 and "stuck as COMPLETING" in outcome.output
     assert "PENDING (PartitionTimeLimit). It asks for more time" in outcome.output
 
 

@@ -36,6 +36,8 @@ from optsched.cluster.states import Outcome, Status, judge
 _CONFIRMATIONS = 3
 # About an hour at the default interval, which outlasts a restart of the controller.
 _UNANSWERED_POLLS = 90
+# A job whose node hangs stays COMPLETING until an administrator steps in. This is ten minutes.
+_COMPLETING_POLLS = 15
 # What sbatch says of a full queue or a busy controller.
 _TRY_LATER = re.compile(r"MaxSubmitJob|Unable to contact slurm controller|Socket timed out")
 
@@ -192,7 +194,9 @@ class Executor(plugin.Executor):
     def _settle(self, watch: _Watch) -> bool:
         """Act on what SLURM said about a job, and return whether that job is over."""
         if watch.status is None:
-            return self._settle_forgotten(watch)
+            return self._settle_by_receipt(watch, "left the queue unfinished")
+        if watch.status.state == "COMPLETING" and watch.polls >= _COMPLETING_POLLS:
+            return self._settle_by_receipt(watch, "is stuck as COMPLETING, unfinished")
         outcome, advice = judge(watch.status)
         if outcome == Outcome.SUCCEEDED:
             self._succeed(watch)
@@ -208,7 +212,8 @@ class Executor(plugin.Executor):
             return False
         return True
 
-    def _settle_forgotten(self, watch: _Watch) -> bool:
+    def _settle_by_receipt(self, watch: _Watch, event: str) -> bool:
+        """For a job whose end SLURM does not give."""
         if watch.polls and self._receipt(watch.info.job).exists():
             self._succeed(watch)
             return True
@@ -217,9 +222,7 @@ class Executor(plugin.Executor):
         if watch.polls < _CONFIRMATIONS or time.monotonic() - watch.since < patience:
             return False
         self._withdraw(watch)
-        self._fail(
-            watch, "left the queue unfinished", "Neither squeue nor sacct says how it ended."
-        )
+        self._fail(watch, event, "SLURM does not say how it ended.")
         return True
 
     def _continue(self, watch: _Watch) -> bool:
