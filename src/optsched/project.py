@@ -1,11 +1,15 @@
 """A project folder: the user's settings, and a thin Snakefile over the installed workflow."""
 
 import hashlib
+import json
 import shutil
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib import metadata
 from itertools import count
 from pathlib import Path
+from urllib.parse import unquote, urlparse
 
 from optsched.errors import InputError
 from optsched.files.results import PathLike, atomic_path, check_writable
@@ -129,9 +133,23 @@ def upgrade_project(folder: PathLike, *, force: bool = False) -> Upgrade:
 
 
 def _source() -> Path:
+    for place in _workflow_places():
+        if (place / "workflow/rules/preflight.smk").is_file():
+            return place
+    raise InputError("This copy of optsched came without its workflow; install it with pip.")
+
+
+def _workflow_places() -> Iterator[Path]:
     package = Path(__file__).absolute().parent
-    packed = package / "_project"
-    return packed if packed.is_dir() else package.parents[1]  # An editable install's checkout.
+    yield package / "_project"
+    yield package.parents[1]  # A clone.
+    # A bare copy of the package on PYTHONPATH uses the workflow of the one that pip installed.
+    with suppress(metadata.PackageNotFoundError):
+        installed = metadata.distribution("optsched")
+        yield Path(str(installed.locate_file("optsched/_project")))
+        origin = json.loads(installed.read_text("direct_url.json") or "{}")
+        if origin.get("dir_info", {}).get("editable"):
+            yield Path(unquote(urlparse(origin["url"]).path))
 
 
 def _templates() -> dict[str, bytes]:
