@@ -125,6 +125,7 @@ def test_an_epochs_unstated_length_can_be_given(tmp_path):
     [
         "run,step,lr,loss\n" + "".join(f"a,{t},1,{loss(t)}\nb,{t},1,{loss(t, 1)}\n" for t in STEPS),
         table() + rows(offset=1),
+        "".join(f"batch {t}/{200 + n} loss {loss(t, n)}\n" for n in (0, 1) for t in STEPS),
         json.dumps(
             {
                 name: {"step": STEPS, "loss": [loss(t, offset) for t in STEPS]}
@@ -143,8 +144,9 @@ def test_two_runs_in_one_file(tmp_path, content):
 
 
 def test_a_false_start_is_replaced_aloud(tmp_path):
-    (run,) = read(tmp_path, table(STEPS[:3], offset=0.1) + rows())
-    assert run.loss().values.tolist() == LOSSES and "replace 3 earlier" in said(run)
+    attempts = "".join(rows(STEPS[:2], offset=number / 10) for number in range(1, 9))
+    (run,) = read(tmp_path, table(STEPS[:3], offset=0.05) + attempts + rows())
+    assert run.loss().values.tolist() == LOSSES and "replace 19 earlier" in said(run)
 
 
 def test_a_counter_that_is_reset_on_a_resume_carries_on(tmp_path):

@@ -27,7 +27,7 @@ def fresh_starts(steps: Counts, values: Floats) -> list[int]:
     A short attempt before a longer one is a false start, which the longer one replaces.
     """
     backs = 1 + np.flatnonzero(np.diff(steps) < 0)
-    if not 0 < len(backs) <= min(len(steps) / _FEWEST_IN_A_RUN, _MOST_RESUMES):
+    if not len(backs) or _is_shuffled(steps, backs):
         return []
     edges = [0, *(int(back) for back in backs if steps[back] <= steps[0]), len(steps)]
     starts = []
@@ -65,6 +65,12 @@ def describe(run: str, tally: Counter[str]) -> list[str]:
     return [f"{run} {text.format(tally[kind])}." for kind, text in _NOTES.items() if tally[kind]]
 
 
+def _is_shuffled(steps: Counts, backs: Counts) -> bool:
+    """Whether the steps go back too often for resumes. Short false starts can be frequent."""
+    are_restarts = (steps[backs] == steps[0]).all()
+    return len(backs) > (_MOST_RESUMES if are_restarts else min(len(steps) / 5, _MOST_RESUMES))
+
+
 def _survivors(steps: Counts, values: Floats) -> Mask:
     """When a run goes back and logs other values, what it had logged from there on is void.
 
@@ -72,7 +78,7 @@ def _survivors(steps: Counts, values: Floats) -> Mask:
     """
     alive = np.ones(len(steps), dtype=bool)
     backs = 1 + np.flatnonzero(np.diff(steps) < 0)
-    if len(backs) > min(len(steps) / 5, _MOST_RESUMES):
+    if _is_shuffled(steps, backs):
         return alive
     stretches: list[tuple[int, int]] = []
     for start, stop in pairwise([0, *backs.tolist(), len(steps)]):

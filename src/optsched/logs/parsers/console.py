@@ -262,6 +262,9 @@ def _main_loop(groups: list[Group]) -> list[Group]:
         usual = lengths[np.argmax(counts * lengths)]
         for group in looped:
             is_main = group[total].values == usual
+            is_one_stretch = np.count_nonzero(np.diff(is_main)) <= 1
+            if is_one_stretch and min(is_main.sum(), (~is_main).sum()) > _FEWEST_REPEATS:
+                continue  # It is another run.
             other = {f"{n} (other loop)": group[n].where(~is_main) for n in _losses(group)}
             parted += [other] if not is_main.all() else []
             group.update({name: column.where(is_main) for name, column in group.items()})
