@@ -193,6 +193,8 @@ def test_a_damaged_fit_is_named(fitted, tmp_path, damage):
 def test_a_fit_in_format_version_1_forecasts_as_it_did():
     stored = read_fit(Path(__file__).with_name("fit_version_1.json"))
     assert predict(stored, cosine(1600, 0.08)).final.value == pytest.approx(0.432343, rel=1e-4)
+    longer = predict(stored, cosine(6400, 0.08)).final
+    assert (longer.low, longer.high) == pytest.approx((0.302173, 0.480769), rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,8 @@
 import os
 import runpy
 from pathlib import Path
+from statistics import fmean as mean
+from statistics import median
 
 import pytest
 
@@ -34,6 +36,13 @@ def test_the_multi_power_law_is_beaten_by_a_fifth(benchmark, size, target):
     files = sorted((CURVES / "multipower" / size).glob("*.csv"))
     logs = {file.stem: read_log(file, warmup=2160) for file in files}
     check(benchmark, next(benchmark["multipower"](logs)), target)
+
+
+def test_half_a_run_forecasts_its_end_inside_a_useful_interval():
+    intervals = runpy.run_path(str(ROOT / "benchmarks" / "intervals.py"))
+    cases = intervals["fitted_cases"](CURVES, part=1, count=1)
+    covered, _, widths, _ = zip(*(intervals["score"](*case) for case in cases), strict=True)
+    assert mean(covered) >= 0.7 and median(widths) < 0.06
 
 
 def test_six_runs_forecast_other_peaks_and_longer_runs(benchmark):

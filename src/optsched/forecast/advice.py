@@ -24,6 +24,8 @@ _VAGUE, _USELESS = 1.1, 1.25
 _HIGH_FINISH = 0.25
 _SAME_PEAK = 1.25
 _POOR_FIT = 0.01
+# Stable runs of one model seldom lie further apart than this, about their fitted curves.
+_LARGEST_GAP = 0.007
 _MOST_ZEROS = 0.2
 _MOST_PAIRS = 30
 
@@ -109,8 +111,8 @@ def mismatches(found: Estimate) -> list[str]:
         if gap := _unexplained_gap(found, one, other):
             return [
                 f"{one.log.name} and {other.log.name} do not look like runs of one model: their "
-                f"losses differ by {gap:.1%} more than their rates explain. Fit them apart, or "
-                f"with their sizes in a table of runs; or {cause}."
+                f"losses differ by {gap:.1%} more than their rates explain. Unless one was "
+                f"unstable, {cause}. Several sizes can be fitted as a table, with `runs`."
             ]
     if found.point_error > _POOR_FIT and found.scatter > _POOR_FIT:
         advice = cause if len(found.runs) > 1 else "the model does not describe this run well"
@@ -241,4 +243,4 @@ def _unexplained_gap(found: Estimate, one: Observed, other: Observed) -> float:
     misses = [np.log(run.losses / losses(found.vector, run.blocks)[0]) for run in (one, other)]
     gap = abs(np.median(misses[0]) - np.median(misses[1]))
     noise = max(jitter(miss) / np.sqrt(len(miss)) for miss in misses)
-    return float(gap) if gap > 2 * _POOR_FIT + 5 * noise else 0.0
+    return float(gap) if gap > _LARGEST_GAP + 5 * noise else 0.0
