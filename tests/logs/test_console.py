@@ -175,6 +175,11 @@ WAYS = {
     "TensorFlow": (
         "INFO:tensorflow:global_step/sec: 3.1\nINFO:tensorflow:loss = {x}, step = {t} (1.2 sec)",
     ),
+    "Swin": ("(main.py 221): INFO Train: [{e0}/6][{i}/{n}]\teta 0:08:16 lr {r}\tloss {x} (6.9)",),
+    "ESPnet": ("(trainer:732) INFO: {e}epoch:train:1-{i}batch: loss={x}, optim0_lr0={r}",),
+    "Darknet": (" {t}: 9.{t}, {x} avg loss, {r} rate, 3.1 seconds, {t}64 images",),
+    "Marian": ("[2020-01-01 10:00:00] Ep. {e} : Up. {t} : Sen. 1,000 : Cost {x} : L.r. {r}",),
+    "Paddle": ("epoch: [{e}/6], global_step: {t}, lr: {r}, loss: {x}, avg_reader_cost: 0.{t} s",),
     "every rank": ("[rank0]: step {t} loss {x} lr {r}\n[rank1]: step {t} loss {x} lr {r}",),
 }
 

@@ -68,6 +68,13 @@ def test_an_option_given_for_each_log_goes_to_that_log():
     ]
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_one_bad_file_does_not_hide_the_others():
+    logs = [str(SAMPLES / name) for name in ("lfs_pointer_run", "megatron.log")]
+    done = CliRunner().invoke(app, ["inspect", *logs])
+    assert "lm loss" in done.stdout and "Git LFS pointer" in str(done.exception)
+
+
 def test_a_fraction_is_a_number():
     assert runs(SAMPLES / "megatron.log", "--updates-per-step", "1/4")[0]["last_step"] == 750
 

@@ -3,12 +3,16 @@
 import json
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from optsched.cli.log_options import LOG_HELP, LogFlags, with_log_options
 from optsched.cli.outputs import AsJson, Plot, as_options, check_destinations
+from optsched.errors import InputError
+
+if TYPE_CHECKING:
+    from optsched.logs import Run
 
 app = typer.Typer()
 
@@ -25,11 +29,10 @@ def inspect(
 
     Give an option about the logs once for all of them, or once for each, in order.
     """
-    from optsched.logs import inspect_logs
     from optsched.logs.report import describe_runs, run_records
 
     check_destinations(None, plot, [*logs, *flags.files])
-    runs = inspect_logs(logs, flags.for_each(len(logs)))
+    runs, errors = _readable(logs, flags)
     records = run_records(runs)
     for message in dict.fromkeys(text for record in records for text in record["warnings"]):
         warnings.warn(message, stacklevel=1)
@@ -41,3 +44,27 @@ def inspect(
     for record in records:
         record["warnings"] = list(map(as_options, record["warnings"]))
     print(json.dumps({"runs": records}) if as_json else describe_runs(records))
+    if errors:
+        raise InputError("\n".join(errors))
+
+
+def _readable(logs: list[Path], flags: LogFlags) -> tuple[list["Run"], list[str]]:
+    """The runs of the logs that can be read, and why each of the others cannot."""
+    from optsched.logs import inspect_logs
+
+    options = flags.for_each(len(logs))
+    try:
+        return inspect_logs(logs, options), []
+    except InputError:
+        if len(logs) == 1:
+            raise
+    errors = {}
+    for index, log in enumerate(logs):
+        try:
+            inspect_logs([log], options[index])
+        except InputError as error:
+            errors[index] = str(error)
+    good = [index for index in range(len(logs)) if index not in errors]
+    if not good:
+        raise InputError("\n".join(errors.values()))
+    return inspect_logs([logs[i] for i in good], [options[i] for i in good]), [*errors.values()]

@@ -133,7 +133,8 @@ def loss_rank(name: str) -> int | None:
     if not any(word.endswith(("loss", "nll")) for word in found):
         is_other = found & _OTHER_LOSSES or found >= {"cross", "entropy"} or name in SPLITS
         is_other = is_other or name.startswith("l_")  # As in BasicSR's l_pix.
-        return 4 if is_other else None
+        is_a_time = "cost" in found and found - SPLITS - {"cost", "avg", "mean"}
+        return 4 if is_other and not is_a_time else None
     rest = found - SPLITS - _AVERAGING - {"loss"}
     if re.search(r"loss\W?_?\d", name):
         return 3

@@ -27,7 +27,7 @@ _SPELT_ESCAPES = ("^[[", "\\x1b[", "\\033[", "\\u001b[", "#033[")
 _IDENTIFIER = re.compile(rb"(?<![\w.])(?=[0-9a-f-]{8})[0-9]*(?:[a-df]|e(?![-+]?\d+\b))[0-9a-f-]*\b")
 _WORTH_READING = re.compile(
     rb"loss|lr|rate|step|it[er ]|epoch|ep\b|updat|batch|tr[al]|val|te[ls]|nll|bp[bc]|xent|cost|mse"
-    rb"|entropy|0/0"
+    rb"|entropy|0/0|l\.r"
 )
 _EXAMPLES = re.compile(r"s/sample - |train on \d+ samples")
 _ACCUMULATION = re.compile(r"accum[a-z_ ]{0,25}['\"]?\s*[:=]\s*(\d{1,5})\b")

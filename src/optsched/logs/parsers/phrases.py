@@ -12,11 +12,13 @@ _STAMPS = re.compile(
 )
 _NUMBER = r"[-+]?(?:\d{1,3}(?:,\d{3})+(?![\d.])|\d+\.\d*|\.\d+|\d+)(?:e[-+]?\d+)?"
 _VALUE = re.compile(
-    rf"(?:(?<![\w.@#])(?<!\w[-/])|(?<=\bstep)|(?<=\biter)|(?<=\bepoch))"
+    rf"(?:(?<![\w.@#])(?<!\w[-/])|(?<=\bstep)|(?<=\biter)|(?<=\bepoch)|(?<=\d-)(?=\d+batch))"
     rf"(?P<number>{_NUMBER}|-?(?:nan|inf)\b(?! [a-z]))"
     r"(?:(?: */ *| of )(?P<total>\d{1,3}(?:,\d{3})+|\d+)(?![\d.]))?(?P<unit>[a-z%][\w/%]*)?"
 )
 _AVERAGE = re.compile(rf" *\( *({_NUMBER})\)")
+_NAME_AFTER = re.compile(r" ((?:avg )?loss|rate|lr)(,|$)")
+_ABBREVIATED = {"ep.": "epoch", "up.": "update", "it.": "iter", "l.r.": "lr"}
 _LEAD_IN = re.compile(r"(tensor|array|np\.float\d+)\($")
 _BREAK = re.compile(r"[|,;{}\[\]()\t<>*:=\"'!]| -+ |  |\. ")
 _SPLIT_WORD = re.compile(rf"(?<![\w./-])({'|'.join(sorted(names.SPLITS))})(?![\w/-]|\.\w)")
@@ -92,7 +94,7 @@ def _phrase(text: str) -> tuple[str, str]:
     words = _BREAK.split(text)[-1].split()[-4:]
     while _NOISE.intersection(words[:-1]):
         words = words[1:]
-    phrase = " ".join(words)
+    phrase = " ".join(_ABBREVIATED.get(word, word) for word in words)
     return text[: max(len(text) - len(phrase), 0)], phrase
 
 
@@ -100,11 +102,17 @@ def _name(phrase: str, value: re.Match[str], line: str, previous: str) -> str:
     """What a number is called, from the phrase before it, or else from how it is written."""
     words, number = phrase.split(), value["number"]
     before, after = line[: value.start()].rstrip(), line[value.end() : value.end() + 20]
+    if value["unit"] in ("epoch", "batch"):  # As in "2epoch:train:481-500batch".
+        return value["unit"]
     if value["unit"]:
         return ""  # A time, a size, a share, or a count that was rounded to "1.2k".
     is_whole = number.replace(",", "").isdigit()
     if spelling := _counter(words):
         return spelling if is_whole or spelling == "epoch" else ""
+    if is_whole and re.match(r"\]\s*\[ *\d+ */", after):  # As in "[3/90][20/500]".
+        return "epoch"
+    if not phrase and (trailing := _NAME_AFTER.match(after)):
+        return "lr" if trailing[1] == "rate" else trailing[1]
     if value["total"] and is_whole:
         return BAR if before.endswith("|") and after.startswith(" [") else "batch"
     if is_whole:
