@@ -13,7 +13,7 @@ from optsched.training.analysis.optima import best_rates, scaling_laws
 
 
 def main() -> None:
-    trials, short = int(sys.argv[1]) if sys.argv[1:] else 300, []
+    trials, short = int(sys.argv[1]) if sys.argv[1:] else 200, []
     print("sweep | bias | rms error | median ± | within ± | within twice ±")
     for seed, (name, case) in enumerate(CASES.items(), start=1000):
         errors, stated = case.trials(trials, seed)
