@@ -3,6 +3,7 @@
 # ---- Theory (docs/figures.md, docs/configuration.md) ----
 # {first, last, count} is a range, evenly spaced in its logarithm. `features` may be inf.
 # Each entry is self-contained, so that editing it reruns that entry alone.
+# A claim about an exponent is judged at each of its entry's `claim_pairs` (docs/claims.md).
 theory:
   fig1c:
     a: 2.3
@@ -28,6 +29,14 @@ theory:
     free_lr_max: 10000
     horizons: {first: 32, last: 1024, count: 6}
     scan_a: [1.5, 2.1, 2.8, 3.5, 4.5]  # in place of the hard case's a
+    claim_pairs:
+      - {a: 2.3, b: 1.5}
+      - {a: 3.5, b: 2}
+      - {a: 2.5, b: 2}
+      - {a: 1.3, b: 2.8}
+      - {a: 2, b: 3}
+      - {a: 3.5, b: 5}
+    claim_horizons: {first: 100, last: 1e6, count: 5}  # at N = inf
   fig5:
     easy: {a: 3.5, b: 2}
     hard: {a: 3.5, b: 5}
@@ -47,6 +56,13 @@ theory:
     horizons: {first: 100, last: 100000, count: 13}
     long_horizons: {first: 100, last: 1e9, count: 22}  # at N = inf
     fit_from: 1e6
+    claim_pairs:
+      - {a: 3.5, b: 5}
+      - {a: 1.5, b: 2}
+      - {a: 2, b: 3}
+      - {a: 2, b: 4}
+      - {a: 2.5, b: 3}
+      - {a: 1.8, b: 2.4}
   fig7:  # the teacher has infinitely many features
     easy: {a: 2, b: 1.5}
     hard: {a: 1.5, b: 2}
@@ -56,6 +72,14 @@ theory:
     horizons: {first: 10, last: 1e7, count: 13}
     compute: {first: 1e3, last: 1e13, count: 11}
     fit_from: 1e10
+    claim_pairs:
+      - {a: 2, b: 1.5}
+      - {a: 2.5, b: 2}
+      - {a: 3, b: 1.5}
+      - {a: 1.5, b: 2}
+      - {a: 2, b: 3}
+      - {a: 1.8, b: 2.4}
+    claim_horizons: {first: 2e6, last: 5e8, count: 6}
   fig8:
     a: 3.5
     b: 2
@@ -74,6 +98,16 @@ theory:
     lr_max: 1
     horizons: {first: 100, last: 1e9, count: 15}
     fit_from: 1e6
+    claim_pairs:
+      - {a: 3.5, b: 2}
+      - {a: 2, b: 1.5}
+      - {a: 2.5, b: 2}
+      - {a: 4, b: 3}
+      - {a: 3.5, b: 5}
+      - {a: 1.5, b: 2}
+      - {a: 2, b: 3}
+      - {a: 2, b: 4}
+      - {a: 2.5, b: 3}
   scaling_form:
     easy: {a: 3.5, b: 2}
     hard: {a: 3.5, b: 5}
@@ -83,6 +117,16 @@ theory:
     horizons: {first: 1e6, last: 1e9, count: 4}
     xi: [0, 0.15, 0.3, 0.6, 0.75]  # each phase adds its predicted best
     delta: [0, 0.25, 0.5, 1, 2, 3, 5, 9]
+    claim_pairs:
+      - {a: 3.5, b: 2}
+      - {a: 2, b: 1.5}
+      - {a: 2.5, b: 2}
+      - {a: 4, b: 3}
+      - {a: 3.5, b: 5}
+      - {a: 1.5, b: 2}
+      - {a: 2, b: 3}
+      - {a: 2, b: 4}
+      - {a: 2.5, b: 3}
   phase_map:
     a: [1.25, 1.5, 2, 2.5, 3.5, 5]
     b: [1.25, 1.5, 2, 2.5, 3.5, 5]
