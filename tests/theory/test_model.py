@@ -108,10 +108,10 @@ def test_averaged_momentum_blocks_keep_slow_changes_and_their_own_gradient():
     controls = Controls(lr, np.full(12, 0.25), lengths, beta)
     exact = Dynamics(exact_modes(SMALL.spectrum), SMALL.noise_floor)
     averaged = Dynamics(exact.modes, exact.floor, squarings=3)
-    # A short implicit step over h steps errs in proportion to h − 1. Here h is 4, then 2.
+    # A short implicit step over h steps errs in proportion to h + 1. Here h is 4, then 2.
     finer = [Dynamics(exact.modes, exact.floor, squarings) for squarings in (6, 7)]
     errors = [each.log_loss(controls) - exact.log_loss(controls) for each in finer]
-    assert errors[0] / errors[1] == pytest.approx(3, rel=0.1)
+    assert errors[0] / errors[1] == pytest.approx(5 / 3, rel=0.05)
     slopes = averaged.momentum_derivatives(controls)
     for name in ("lr", "beta"):
         values = getattr(controls, name)

@@ -12,6 +12,8 @@ from optsched.schedules.schedule import Schedule
 _POINTS = 1000
 # A run with fewer steps than this gets a dot for each.
 _DOTTED_BELOW = 20
+# A batch or β that varies by more than this factor gets a logarithmic axis.
+_LOG_FROM_RANGE = 20
 
 
 def draw_solution(runs: dict[str, tuple[Schedule, LossCurve]], path: PathLike) -> None:
@@ -34,7 +36,8 @@ def draw_solution(runs: dict[str, tuple[Schedule, LossCurve]], path: PathLike) -
     for axes, (label, values) in zip(others, shown.items(), strict=True):
         rows = landmarks(len(values), _POINTS)
         axes.plot(optimal.starts[rows], values[rows], color=COLORS["optimal"])
-        axes.set(xlabel="step", ylabel=label, yscale="log")
+        wide = values.max() > _LOG_FROM_RANGE * values.min()
+        axes.set(xlabel="step", ylabel=label, yscale="log" if wide else "linear")
     save(figure, path)
 
 

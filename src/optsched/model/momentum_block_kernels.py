@@ -161,6 +161,7 @@ def _implicit_step_adjoint(tile: Tile, h: float) -> None:
             for i in range(3):
                 dt_g = g0 * d[0, i, k] + g1 * d[1, i, k] + g2 * d[2, i, k] + g3 * d[3, i, k]
                 g[i, j, k] = h * g[i, j, k] + dt_g
+            g[_SUM, j, k] = g3
 
 
 @kernel
