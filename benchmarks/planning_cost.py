@@ -54,12 +54,12 @@ def main(table: Path, scratch: Path) -> None:
     timed("fit", "--runs", table, "--out", fit)
     timed("predict", fit, "--runs", runs, "--out", out, "--curves", scratch / "curves")
     timed("recommend", fit, "--parameters", "1B", "--tokens", "20B", "--out", out)
-    fitted, budgets = forecast.read_fit(fit), np.geomspace(4e9, 8e10, 6)
+    fitted, budgets = forecast.read_fit(fit), np.geomspace(2e9, 1e11, 6)
     for size, batch in XI_CASES:
         space = space_of(fitted, size, budgets[0], batch)
         rates = [replace(space, tokens=x).best_rate(batch, 0.1).peak_lr for x in budgets]
         xi = -np.polyfit(np.log(budgets), np.log(rates), 1)[0]
-        print(f"{size / 1e6:.0f}M at a batch of {batch:,}, from 4B to 80B tokens: ξ = {xi:.2f}")
+        print(f"{size / 1e6:.0f}M at a batch of {batch:,}, from 2B to 100B tokens: ξ = {xi:.2f}")
 
 
 if __name__ == "__main__":

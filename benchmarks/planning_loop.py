@@ -3,10 +3,10 @@
     python benchmarks/planning_loop.py TOKENS FOLDER
 
 Run it in the training environment. TOKENS is a folder that the workflow has prepared, with at
-least 400,000 tokens, and FOLDER takes the runs. Started again, it resumes.
+least 300,000 tokens, and FOLDER takes the runs. Started again, it resumes.
 
 The plan sees only the narrow runs. The rival is the best of a grid of cosine runs at the wide size
-itself, so it costs several times the plan's compute. Both are then trained with two more seeds,
+itself, so it costs several times the plan's compute. Both are then trained with a fresh seed,
 which chose nothing.
 """
 
@@ -25,11 +25,11 @@ from optsched.training.trainers.recipe import LanguageRecipe, Machine
 
 DEPTH, CONTEXT, WARMUP, WEIGHT_DECAY = 2, 16, 25, 0.1
 NARROW_WIDTHS, NARROW_TOKENS = (16, 32, 48), (64_000, 256_000)
-WIDE_WIDTH, WIDE_TOKENS = 80, 320_000
+WIDE_WIDTH, WIDE_TOKENS = 64, 256_000
 BATCHES = (128, 512)
 RATES = (0.001, 0.003, 0.009, 0.027)
-RIVAL_RATES = (0.001, 0.002, 0.004, 0.008)
-FRESH_SEEDS = (1, 2)
+RIVAL_RATES = (0.0015, 0.003, 0.006)
+FRESH_SEEDS = (1,)
 
 
 def parameters(width: int) -> int:

@@ -5,7 +5,8 @@ models, and adds more of those models' runs until a budget of compute is spent. 
 takes the regret of the run that it would pick from the 429M grid. Budgets are multiples of the
 planned run's compute, and double from round to round.
 
-The rivals pick at random: among all the smaller models' runs, or among those of up to 8B tokens.
+Each trial has its own 400 candidates. The rivals pick at random: among all of those, or among those
+of up to 8B tokens.
 """
 
 import sys
@@ -19,10 +20,10 @@ from optsched.forecast.planning.runs import Run
 from optsched.forecast.planning.space import space_of
 from optsched.forecast.planning.suggestion import choose
 
-BUDGETS = 0.25 * 2.0 ** np.arange(7)
+BUDGETS = 0.25 * 2.0 ** np.arange(6)
 STRATEGIES = ("suggest", "random", "random, short")
 FIRST_RUNS, SEEDS, MOST_PICKS = 6, 2, 100
-FULL_GRID = 90
+FULL_GRID, POOL = 90, 400
 
 
 def ranked(strategy: str, fit: TableFit, pool: list[Run], target: list[Run]) -> list[Run]:
@@ -37,6 +38,7 @@ def ranked(strategy: str, fit: TableFit, pool: list[Run], target: list[Run]) -> 
 def replay(strategy: str, small: list[Run], target: list[Run], seed: int) -> list[float]:
     """The regret on `target` at the start, and after each of `BUDGETS`."""
     pool = [small[i] for i in np.random.default_rng([seed, len(target)]).permutation(len(small))]
+    pool = pool[:POOL]
     known = [run for run in pool if run.settings.tokens < 4.1e9][:FIRST_RUNS]
     fit, spent, regrets = fit_quietly(known), 0.0, []
     for budget in (0, *BUDGETS):

@@ -141,3 +141,10 @@ def test_a_fit_to_logs_takes_no_size():
         forecast.predict(plain, cosine(100, 0.05), parameters=1e9)
     schedule = cosine(1600, 0.08)
     assert forecast.final_loss(plain, schedule).value == pytest.approx(0.432343, rel=1e-4)
+
+
+def test_a_table_fit_in_format_version_1_forecasts_as_it_did():
+    stored = forecast.read_fit(Path(__file__).parent / "table_fit_version_1.json")
+    curve = forecast.predict(stored, cosine(2000, 0.5, warmup=20), parameters=256, batch=8)
+    found = curve.final.value, curve.final.high, curve.loss[500]
+    assert found == pytest.approx((1.321926, 1.40086, 1.516105), rel=1e-5)

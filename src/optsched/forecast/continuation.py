@@ -30,6 +30,8 @@ _RECENT = 0.15
 _FAR_OFF = 0.03
 # A rate this far below the cap has room to be warmed up again.
 _ROOM = 0.9
+# A rate this far below the run's peak has nothing left to extend or to cool down.
+_SPENT = 0.02
 # A cooldown that starts at once takes this share of the steps so far.
 _QUICK_COOLDOWN = 0.15
 
@@ -207,19 +209,19 @@ def _ways_on(
     """The plain form of each way on that is open, and the free-form optima, for the steps left."""
     log_loss, now = judge.log_loss(past, 0), min(float(past.lr[-1]), cap)
     ways, optima = {}, []
-    if now > 0:
-        falling = Search(log_loss, left, 0, now)
-        ways["extend"] = _lowest([falling.best_of("wsd", decay=decay) for decay in DECAYS])
-        ways["cool down now"] = _cooldown(judge, past, left, now)
-        optima.append(falling.free_form(list(ways.values())))
-        if (quick := max(round(_QUICK_COOLDOWN * past.steps), 2)) < left / 2:
-            ways["stop early"] = _cooldown(judge, past, quick, now)
     if now < _ROOM * cap:
         rising = Search(log_loss, left, warmup, cap, start_lr=now)
         again = _lowest([rising.best_of("wsd", decay=decay) for decay in DECAYS])
         if again.settings["peak"] > now / _ROOM:
             ways["warm up again"] = again
             optima.append(rising.free_form([again]))
+    if now > _SPENT * past.lr.max() or not ways:
+        falling = Search(log_loss, left, 0, now)
+        ways["extend"] = _lowest([falling.best_of("wsd", decay=decay) for decay in DECAYS])
+        ways["cool down now"] = _cooldown(judge, past, left, now)
+        optima.append(falling.free_form([ways["extend"], ways["cool down now"]]))
+        if (quick := max(round(_QUICK_COOLDOWN * past.steps), 2)) < left / 2:
+            ways["stop early"] = _cooldown(judge, past, quick, now)
     return ways, optima
 
 

@@ -33,7 +33,7 @@ _STRAINED_LOCAL, _STRAINED_SCATTER = 0.01, 0.008
 # An input that spans less than this is not varied, and the process says nothing of it.
 VARIED = 0.15
 # The recursion's slope along such an input is then taken to be wrong by about this much.
-_ASSUMED_SLOPES = np.array([0, 0, 0.004, 0.004, 0.003, 0.002, 0.012, 0.008])
+_ASSUMED_SLOPES = np.array([0, 0, 0.004, 0.004, 0.003, 0.002, 0.016, 0.008])
 # The prior deviation of the log of each of a table's own scales.
 _SCALE_DEVIATION = 0.5
 

@@ -19,6 +19,7 @@ from optsched.forecast.planning.prediction import read_planned
 from optsched.forecast.planning.result import Belief, TableFit
 from optsched.forecast.planning.runs import Run, planned_run
 from optsched.forecast.planning.space import Choice, Space, space_of
+from optsched.forecast.planning.stability import ACCEPTED_RISK
 from optsched.forecast.planning.table import Row
 from optsched.logs import LogOptions
 from optsched.schedules.schedule import Floats
@@ -111,25 +112,31 @@ def choose(space: Space, candidates: Sequence[Run], count: int) -> Suggestions:
     contrasts = np.sqrt(odds)[:, None] * (np.eye(split) - odds)
     doubt = first = float(np.trace(contrasts @ belief.covariance[:split, :split] @ contrasts.T))
     across = contrasts @ belief.covariance[:split, split:]
-    among, luck = belief.covariance[split:, split:].copy(), belief.luck[split:]
+    among, variances = belief.covariance[split:, split:], belief.deviation[split:] ** 2
     costs = np.array([run.settings.compute for run in candidates]) / plans[0].settings.compute
     # A run that diverges has no final loss to give.
-    risks = [space.fit.stability.risk(space.fit.margin(run.settings)) for run in candidates]
-    chances = 1 - np.array([risk or 0 for risk in risks])
+    chances = 1 - np.array([_risk(space.fit, run) for run in candidates])
     absent = dict.fromkeys(set(SHARED_COLUMNS) - set(space.fit.columns))
     found, is_open = [], np.ones(len(candidates), dtype=bool)
+    learnt = np.empty((0, len(candidates)))
     for _ in range(min(count, len(candidates))):
-        variances = np.diag(among) + luck
         gains = (across**2).sum(axis=0) / variances
         pick = int(np.argmax(np.where(is_open, chances * gains / costs, -1)))
         doubt, is_open[pick] = doubt - gains[pick], False
         run = candidates[pick]
         row = replace(run.row, **absent)
         found.append(Suggestion(row, run.settings, float(costs[pick]), float(doubt / first)))
-        learnt = among[pick] / variances[pick]
-        across -= np.outer(across[:, pick], learnt)
-        among -= np.outer(among[:, pick], learnt)
+        # Condition everything on that run: a step of Cholesky's factorisation.
+        root = np.sqrt(variances[pick])
+        news = (among[pick] - learnt[:, pick] @ learnt) / root
+        across -= np.outer(across[:, pick] / root, news)
+        variances = np.maximum(variances - news**2, belief.luck[split:])
+        learnt = np.vstack([learnt, news])
     return Suggestions(tuple(found), regret)
+
+
+def _risk(fit: TableFit, run: Run) -> float:
+    return fit.stability.risk(fit.margin(run.settings)) or 0.0
 
 
 def _plausible_plans(space: Space) -> list[Course]:
@@ -181,6 +188,7 @@ def _devised(space: Space) -> list[Run]:
             for factor in (0.25, 0.5, 1, 2):
                 choice = Choice(float(f"{best * factor:.2g}"), batch, decay)
                 runs.append(planned_run(smaller.row(choice), LogOptions()))
+    runs = [run for run in runs if _risk(fit, run) <= 2 * ACCEPTED_RISK]
     if not runs:
         raise InputError("The planned run is too short for a cheaper one; give `candidates`.")
     return runs[:MAX_CANDIDATES]
