@@ -111,6 +111,7 @@ def fig9(points: pd.DataFrame, best: pd.DataFrame, curves: pd.DataFrame) -> Draw
     title = rf"(a) a final anneal of $T^\delta$ steps, {_horizon(longest)}"
     _finish(over_time, title, "step", loss_name(points))
     over_time.set_xscale("linear")
+    over_time.locator_params(axis="x", nbins=4)
     _finish_over_horizon(over_horizon, "(c) each at its best rate", f"final {loss_name(points)}")
     name_the_data(figure, points)
     return figure, stack(final=points, best=best, over_time=shown)
@@ -140,7 +141,7 @@ def experiment_fits(best: pd.DataFrame, fits: pd.DataFrame) -> Drawn:
             ylabel = "best learning rate" if quantity == "best_rate" else loss
             _finish_over_horizon(panel, name, ylabel)
             if quantity == "best_rate":  # Room for the legend, above the error bars.
-                panel.set_ylim(top=1.25 * panel.get_ylim()[1])
+                panel.set_ylim(top=1.5 * panel.get_ylim()[1])
     name_the_data(figure, best)
     return figure, stack(best=best, fits=fits)
 

@@ -1,5 +1,6 @@
 """Panels that the figures of the deep-learning experiments share."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ MODEL_NAMES = {"resnet": "ResNet", "lm": "transformer"}
 SCHEDULE_COLORS = {**COLORS, "polynomial": COLORS["linear"]}
 _LOSS_NAMES = {"held_out": "held-out loss", "training": "training loss"}
 # Poor rates would otherwise squash the minima, which are what the panels are for.
-_HEADROOM = 0.45
+_HEADROOM = 0.6
 _CURVE = ["model", "scale", "data", "width", "schedule", "shape", "steps", "rate"]
 
 
@@ -114,8 +115,9 @@ def draw_rate_sweep(
     log_axis(axes.xaxis)
     low, worst = points["loss"].min(), points["loss"].max()
     if low < worst:
-        high = min(worst, best["best_loss"].max() + _HEADROOM * low)
-        axes.set_ylim(low - 0.05 * (high - low), high + 0.45 * (high - low))
+        high = min(worst, best["best_loss"].max() * (1 + _HEADROOM))
+        legend = 0.1 + 0.13 * math.ceil(len(values) / 2)
+        axes.set_ylim(low - 0.05 * (high - low), high + legend * (high - low))
     axes.legend(loc="upper left", ncols=2, columnspacing=0.8)
 
 
@@ -133,7 +135,8 @@ def common_curves(curves: pd.DataFrame, best: pd.DataFrame) -> pd.DataFrame:
     wanted = pd.Series([*curves.get("common_rate", [])[:1], *annealed[::-1]], dtype=float).dropna()
     rates = curves["rate"].unique()
     rate = rates[np.abs(np.log(rates / wanted.iloc[0])).argmin()] if len(wanted) else rates.min()
-    return _mean_curves(select(curves, rate=rate))
+    # The first steps' high losses would squash the ends, which are what the schedules change.
+    return _mean_curves(select(curves[curves["step"] >= curves["steps"].min() / 2], rate=rate))
 
 
 def _mean_curves(curves: pd.DataFrame) -> pd.DataFrame:
