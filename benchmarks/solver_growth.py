@@ -58,7 +58,8 @@ def write_spectrum(path: Path) -> None:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         write_spectrum(Path(folder, "million_rows.csv"))
-        measure(f"solve {MOMENTUM}", folder)  # Compiles the kernels.
+        for options in (MOMENTUM, CASES[0]):  # Compiles the kernels.
+            measure(f"solve {options}", folder)
         starts = [measure("--help", folder)[1] for _ in range(5)]
         print(f"optsched --help: {statistics.median(starts):.2f} s\n")
         print("| options of `optsched solve` | time | memory | excess loss | status | gap |")

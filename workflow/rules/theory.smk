@@ -31,6 +31,8 @@ rule run_study:
         "results/logs/study_{study}.log",
     wildcard_constraints:
         study="|".join(THEORY_STUDIES),
+    # The two longest start first, so that no core waits for them at the end.
+    priority: lambda wildcards: int(wildcards.study in ("fig3", "exponents"))
     conda:
         "../../envs/theory.yaml"
     params:

@@ -13,12 +13,16 @@ from optsched.control.tolerances import NOTABLE_GAP
 from optsched.errors import ConvergenceError, SolverWarning
 from optsched.files.phrases import describe_excess
 from optsched.model.dynamics import Controls
-from optsched.model.evaluation import Method, evaluate
+from optsched.model.evaluation import AFFORDABLE, Method, evaluate_within
 from optsched.model.model import Model
 from optsched.model.precision import NEGLIGIBLE
 from optsched.schedules.schedule import Schedule
 
 Status = Literal["optimal", "restricted", "approximate", "unconverged"]
+
+# Families are scored several at a time, so each gets this share of the work of an exact score.
+# Past it, a compressed spectrum gives the same loss to nine digits.
+_FAMILY_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -104,7 +108,8 @@ def conclude(
             f"The solver ({candidate.method}) did not converge in "
             f"{candidate.iterations} iterations, so there is no result."
         )
-    score = evaluate(schedule, model)
+    budget = AFFORDABLE if parameters is None else _FAMILY_SHARE * AFFORDABLE
+    score = evaluate_within(schedule, model, budget)
     doubts = candidate.doubts if score.excess_loss > 0 else ()  # Nothing is below a loss of 0.
     misjudged = abs(math.log(score.excess_loss + NEGLIGIBLE) - candidate.log_loss)
     if parameters is None and score.excess_loss > 0 and misjudged > NOTABLE_GAP:

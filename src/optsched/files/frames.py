@@ -32,19 +32,19 @@ _WRAP_BEYOND = 40
 
 
 def write_frame(frame: pd.DataFrame, path: PathLike, header: Mapping[str, Any]) -> None:
-    """Write CSV at full precision, and `header` (see `provenance`) beside it."""
+    """Write `frame` to `path` as CSV, and its provenance `header` beside it."""
     with atomic_path(path) as temporary:
         frame.map(_inert).to_csv(temporary, index=False, lineterminator="\n")
     write_sidecar(path, header)
 
 
 def read_frame(path: PathLike) -> pd.DataFrame:
-    """Read what `write_frame` wrote. Users' files go through `read_table`."""
+    """Read what `write_frame` wrote to `path`. Users' files go through `read_table`."""
     return pd.read_csv(path, low_memory=False)
 
 
 def write_table(frame: pd.DataFrame, stem: PathLike, header: Mapping[str, Any]) -> None:
-    """Write STEM.csv, .md, .tex (which needs booktabs) and .rst (for the report)."""
+    """Write `frame` to `stem`.csv with its `header`, and to .md, .tex (for booktabs) and .rst."""
     write_frame(frame, f"{stem}.csv", header)
     rows = [list(frame.columns), *([_show(cell) for cell in row] for row in frame.to_numpy(object))]
     write_text(f"{stem}.md", _markdown(rows))
@@ -53,7 +53,7 @@ def write_table(frame: pd.DataFrame, stem: PathLike, header: Mapping[str, Any]) 
 
 
 def write_listing(path: PathLike, tables: Mapping[str, list[list[str]]]) -> None:
-    """Write titled tables as reStructuredText, for the report's captions to include."""
+    """Write titled `tables` to `path` as reStructuredText, for the report's captions to include."""
     lines = []
     for title, rows in tables.items():
         lines += [f".. list-table:: {title}", ""]

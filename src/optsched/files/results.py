@@ -76,7 +76,10 @@ def write_json(path: PathLike, content: Mapping[str, Any]) -> None:
 
 
 def provenance(kind: str, parameters: Mapping[str, Any], **more: Any) -> dict[str, Any]:
-    """The header of every result. `more` adds to it, or overrides `device` and `data`."""
+    """The header of a result of some `kind`, made with these `parameters`.
+
+    `more` adds to it, or overrides `device` and `data`.
+    """
     versions = {"python": platform.python_version()}
     for package in ("optsched", "numpy", "scipy", "numba"):
         with suppress(metadata.PackageNotFoundError):
@@ -93,13 +96,13 @@ def provenance(kind: str, parameters: Mapping[str, Any], **more: Any) -> dict[st
 
 
 def write_sidecar(path: PathLike, header: Mapping[str, Any]) -> None:
-    """Put a CSV's provenance in NAME.csv.json, so that the CSV opens in any tool."""
+    """Put the `header` of the CSV at `path` in PATH.json, so that the CSV opens in any tool."""
     if Path(path).is_file():
         write_json(f"{path}.json", header)
 
 
 def read_json(path: PathLike, kind: str) -> dict[str, Any]:
-    """Open a result that starts with `provenance(kind, ...)`."""
+    """Open the result at `path`, which starts with `provenance(kind, ...)`."""
     try:
         content = json.loads(Path(path).read_bytes())
     except OSError as error:

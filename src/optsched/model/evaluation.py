@@ -14,14 +14,14 @@ from optsched.model.precision import NEGLIGIBLE, ROUNDING
 from optsched.model.spectrum import MAX_LISTED
 from optsched.schedules.file import ScheduleLike, as_schedule
 from optsched.schedules.grid import block_lengths
-from optsched.schedules.schedule import Counts, Floats
+from optsched.schedules.schedule import Counts, Floats, Schedule
 
 Method = Literal["exact", "compressed", "blocks"]
 
 # A run has diverged once its loss is this many times the loss that it started with.
 DIVERGENCE_FACTOR = 1e12
 # Updates of one mode by SGD that a pass may take: a few tenths of a second.
-_AFFORDABLE = 1e9
+AFFORDABLE = 1e9
 # An update costs this much more with momentum, and with more modes than fit the processor's cache.
 _MOMENTUM_COST, _UNCACHED_COST, _CACHED_MODES = 4, 5, 20_000
 # The relative errors that the two approximate methods aim for.
@@ -91,8 +91,13 @@ def evaluate(schedule: ScheduleLike, model: Model) -> Evaluation:
         >>> evaluate([0.5], Model(PowerLaw(2, 2, features=1), noise=0, batch=1)).excess_loss
         0.75
     """
-    controls = controls_of(as_schedule(schedule), check_type("model", model, Model).batch)
-    method = _choose_method(controls, model)
+    return evaluate_within(as_schedule(schedule), check_type("model", model, Model), AFFORDABLE)
+
+
+def evaluate_within(schedule: Schedule, model: Model, exact_up_to: float) -> Evaluation:
+    """`evaluate` of `schedule` on `model`, exact if that costs at most `exact_up_to` updates."""
+    controls = controls_of(schedule, model.batch)
+    method = _choose_method(controls, model, exact_up_to)
     excess, error = _METHODS[method](controls, model)
     return Evaluation(float(excess[-1]), error, method)
 
@@ -114,7 +119,7 @@ def loss_curve(schedule: ScheduleLike, model: Model) -> LossCurve:
         ends = np.union1d(wanted.cumsum(), schedule.lengths.cumsum())
         rows = np.searchsorted(schedule.starts, ends) - 1
         controls = controls.take(rows, np.diff(ends, prepend=0))
-    run = _METHODS[_choose_method(controls, model)]
+    run = _METHODS[_choose_method(controls, model, AFFORDABLE)]
     excess, _ = run(controls, model)
     # The mean weights follow the run with an infinite batch.
     bias, _ = run(controls._replace(inverse_batch=0 * controls.inverse_batch), model)
@@ -122,11 +127,11 @@ def loss_curve(schedule: ScheduleLike, model: Model) -> LossCurve:
     return LossCurve(step, excess, bias, np.maximum(excess - bias, 0))
 
 
-def _choose_method(controls: Controls, model: Model) -> Method:
+def _choose_method(controls: Controls, model: Model, exact_up_to: float) -> Method:
     features = model.spectrum.features
     if not controls.stepwise:
         return "blocks"
-    if features <= MAX_LISTED and _cost(controls, features) <= _AFFORDABLE:
+    if features <= MAX_LISTED and _cost(controls, features) <= exact_up_to:
         return "exact"
     return "compressed"
 
@@ -146,7 +151,7 @@ def _run_blocks(controls: Controls, model: Model) -> tuple[Floats, float]:
     for ratio, parts in _BLOCK_PASSES[1:]:
         coarser, excess = excess, _by_blocks(dynamics, controls, ratio, parts)
         block_error = _difference(coarser, excess)
-        too_dear = parts * parts * _cost(controls, len(dynamics.modes.gain)) > _AFFORDABLE
+        too_dear = parts * parts * _cost(controls, len(dynamics.modes.gain)) > AFFORDABLE
         if block_error <= tolerance or too_dear:
             break
     return excess, error + block_error + ROUNDING * len(controls.lr)
@@ -167,7 +172,7 @@ def _refine_spectrum(
         dynamics = Dynamics(compress(model.spectrum, reach, level), model.noise_floor)
         coarser, excess = excess, run(dynamics, controls)
         error = _difference(coarser, excess)
-        if error <= tolerance or _cost(controls, 2 * len(dynamics.modes.gain)) > _AFFORDABLE:
+        if error <= tolerance or _cost(controls, 2 * len(dynamics.modes.gain)) > AFFORDABLE:
             break
     return dynamics, excess, error
 

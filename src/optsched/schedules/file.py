@@ -1,7 +1,7 @@
 """The schedule file: CSV with `step,lr`, then `batch`, `beta` and `length` where needed."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -99,6 +99,15 @@ def write_schedule(
     columns = {name: values for name, values in candidates.items() if values is not None}
     with atomic_path(path) as temporary, temporary.open("w", newline="\n") as stream:
         stream.write(",".join(columns) + "\n")
-        rows = zip(*(map(repr, values.tolist()) for values in columns.values()), strict=True)
-        stream.writelines(",".join(row) + "\n" for row in rows)
+        rows = zip(*map(_as_text, columns.values()), strict=True)
+        stream.write("\n".join(map(",".join, rows)) + "\n")
     write_sidecar(path, provenance("schedule", parameters or {}))
+
+
+def _as_text(values: NDArray[Any]) -> Iterable[str]:
+    """Printing a float is slow, so a run of equal values is printed once."""
+    if values.dtype.kind != "f":
+        return map(str, values.tolist())
+    firsts = np.flatnonzero(np.diff(values, prepend=np.nan))
+    texts = np.array(list(map(repr, values[firsts].tolist())), dtype=object)
+    return texts.repeat(np.diff(firsts, append=len(values))).tolist()

@@ -98,10 +98,13 @@ class Schedule:
         """The first step of each row."""
         return np.cumsum(self.lengths) - self.lengths
 
-    @property
+    @cached_property
     def samples(self) -> int | None:
         """The sum of the batches, if the schedule sets them."""
-        return None if self.batch is None else int(self.batch.astype(object) @ self.lengths)
+        if self.batch is None:
+            return None
+        fits = int(self.batch.max()) * self.steps <= np.iinfo(np.int64).max
+        return int(self.batch.astype(np.int64 if fits else object) @ self.lengths)
 
     def row_at(self, step: int) -> int:
         """The index into `lr`, `batch` and `beta` of update `step`."""

@@ -10,7 +10,10 @@ from optsched.studies.shared import logged, model_of
 
 
 def run(section: Degenerate) -> pd.DataFrame:
-    """`even_loss`, with the same rates at an even batch, shows what the matching removes."""
+    """The study for `section`.
+
+    `even_loss`, with the same rates at an even batch, shows what the matching removes.
+    """
     model, rows = model_of(section, section), []
     reach = total_rate(model, section.samples)
     for family in logged("family", ["constant", "linear", "cosine", "one_minus_sqrt"]):

@@ -14,7 +14,10 @@ from optsched.studies.shared import logged, model_of
 
 
 def run(section: Fig1c) -> pd.DataFrame:
-    """Each curve includes its own best rate, marked `best`. Diverged runs have no loss."""
+    """The study for `section`.
+
+    Each curve includes its own best rate, marked `best`. Diverged runs have no loss.
+    """
     rows = []
     sizes = sorted({*section.smaller_features, section.features})
     for features, steps in logged("N, T", itertools.product(sizes, section.horizons.whole())):

@@ -10,7 +10,10 @@ from optsched.studies.shared import logged, model_of, trajectory
 
 
 def run(section: Fig8) -> pd.DataFrame:
-    """The strategy "ramp" is the closed form; "joint" is optimised over as many steps."""
+    """The study for `section`.
+
+    The strategy "ramp" is the closed form; "joint" is optimised over as many steps.
+    """
     model, cap = model_of(section, section), section.lr_max
     rows = []
     for samples in logged("samples", sorted({*section.budgets.whole(), section.samples})):

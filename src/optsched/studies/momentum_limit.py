@@ -18,7 +18,7 @@ from optsched.studies.shared import logged, model_of
 
 
 def run(section: MomentumLimit, pair: Pair) -> pd.DataFrame:
-    """One row for each horizon, strategy and variant of the search.
+    """The study for `section` at one `pair`: a row for each horizon, strategy and variant.
 
     "smooth" is what `solve` returns. With η free, "rough" goes on without the roughness charge.
     "other_start" begins from a random schedule instead, and "more_knots" doubles the knots of the

@@ -16,7 +16,10 @@ _FAMILIES: tuple[FamilyName, ...] = ("cosine", "linear", "wsd")
 
 
 def run(section: PhaseMap) -> pd.DataFrame:
-    """A family's column is its best excess loss over the optimum's, less 1, at `steps`."""
+    """The study for `section`.
+
+    A family's column is its best excess loss over the optimum's, less 1, at `steps`.
+    """
     horizons, rows = section.horizons.whole(), []
     for a, b in logged("a, b", itertools.product(section.a, section.b)):
         model = model_of(Pair(a=a, b=b), section)
