@@ -6,8 +6,8 @@ Run it in the training environment. TOKENS is a folder that the workflow has pre
 least 300,000 tokens, and FOLDER takes the runs. Started again, it resumes.
 
 The plan sees only the narrow runs. The rival is the best of a grid of cosine runs at the wide size
-itself, so it costs several times the plan's compute. Both are then trained with a fresh seed,
-which chose nothing.
+itself, so it costs several times the plan's compute. Both are trained with the grid's seed, and
+then with another, which chose nothing.
 """
 
 import sys
@@ -28,8 +28,8 @@ NARROW_WIDTHS, NARROW_TOKENS = (16, 32, 48), (64_000, 256_000)
 WIDE_WIDTH, WIDE_TOKENS = 64, 256_000
 BATCHES = (128, 512)
 RATES = (0.001, 0.003, 0.009, 0.027)
-RIVAL_RATES = (0.0015, 0.003, 0.006)
-FRESH_SEEDS = (1,)
+RIVAL_RATES = {128: (0.00075, 0.0015, 0.003, 0.006), 512: (0.0015, 0.003, 0.006)}
+SEEDS = (0, 1)
 
 
 def parameters(width: int) -> int:
@@ -95,7 +95,7 @@ def main(data: Path, folder: Path) -> None:
     table = narrow_table(data, folder)
     grid = {}
     for batch in BATCHES:
-        schedules = cosines(WIDE_TOKENS // batch, RIVAL_RATES)
+        schedules = cosines(WIDE_TOKENS // batch, RIVAL_RATES[batch])
         losses = train(data, folder, WIDE_WIDTH, batch, schedules)
         for (name, schedule), loss in zip(schedules.items(), losses.values(), strict=True):
             grid[batch, name] = loss, schedule
@@ -114,11 +114,10 @@ def main(data: Path, folder: Path) -> None:
         "plan": (plan.batch, Schedule(plan.schedule.lr)),
         name: (batch, grid[batch, name][1]),
     }
-    print("\nWith fresh seeds:")
-    for label, (size, schedule) in finalists.items():
-        runs = (train(data, folder, WIDE_WIDTH, size, {label: schedule}, s) for s in FRESH_SEEDS)
-        losses = [loss for run in runs for loss in run.values()]
-        print(f"{label} at batch {size}:", ", ".join(f"{loss:.4f}" for loss in losses))
+    for seed in SEEDS:
+        for label, (size, schedule) in finalists.items():
+            (loss,) = train(data, folder, WIDE_WIDTH, size, {label: schedule}, seed).values()
+            print(f"Seed {seed}, {label} at batch {size}: {loss:.4f}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Plan the rest of a run that is under way."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from optsched.forecast.search import Candidate, Search
 from optsched.forecast.uncertainty import extrapolations
 from optsched.logs import Log, read_log
 from optsched.schedules import Schedule, warmup_stable_decay
-from optsched.schedules.families import DECAYS
+from optsched.schedules.families import DECAYS, Decay
 from optsched.schedules.schedule import MAX_STEPS
 
 # The run's standing is judged from the losses in this last share of it.
@@ -227,9 +227,10 @@ def _ways_on(
 
 def _cooldown(judge: Judge, past: Schedule, steps: int, rate: float) -> Candidate:
     """The best of the usual decays from `rate` to 0 over all of `steps`."""
-    schedules = [warmup_stable_decay(steps, rate, steps, decay=decay) for decay in DECAYS]
+    decays: tuple[Decay, ...] = get_args(Decay)
+    schedules = [warmup_stable_decay(steps, rate, steps, decay=decay) for decay in decays]
     values = judge.belief([joined(past, schedule) for schedule in schedules]).mean
-    settings: list[dict[str, Any]] = [{"decay_steps": steps, "decay": decay} for decay in DECAYS]
+    settings: list[dict[str, Any]] = [{"decay_steps": steps, "decay": decay} for decay in decays]
     return _lowest(list(map(Candidate, settings, schedules, values)))
 
 

@@ -105,15 +105,15 @@ def judge_for(
     if isinstance(fit, Fit):
         refuse_table_options(parameters=parameters, batch=batch, weight_decay=weight_decay)
         return LogsJudge(fit), schedule
-    if schedule.batch is not None:
-        is_ramp = schedule.batch.min() < schedule.batch.max()
+    if (logged := schedule.batch) is not None:
+        is_ramp = logged.min() < logged.max()
         if is_ramp and batch is not None:
             raise InputError("The run's own batch column is a ramp, so leave out `batch`.")
         # A steady logged batch may count sequences, so the option outranks it.
         if not is_ramp and (batch is not None or "batch" not in fit.columns):
             schedule = Schedule(schedule.lr, lengths=schedule.lengths)
         else:
-            batch = float(schedule.batch[-1])
+            batch = float(logged[-1])
     settings = {"parameters": parameters, "batch": batch, "weight_decay": weight_decay}
     return TableJudge(fit, *(fit.setting(*pair) for pair in settings.items())), schedule
 

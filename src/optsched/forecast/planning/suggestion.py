@@ -124,7 +124,7 @@ def choose(space: Space, candidates: Sequence[Run], count: int) -> Suggestions:
         pick = int(np.argmax(np.where(is_open, chances * gains / costs, -1)))
         doubt, is_open[pick] = doubt - gains[pick], False
         run = candidates[pick]
-        row = replace(run.row, **absent)
+        row = replace(run.row, **absent)  # type: ignore[arg-type]
         found.append(Suggestion(row, run.settings, float(costs[pick]), float(doubt / first)))
         # Condition everything on that run: a step of Cholesky's factorisation.
         root = np.sqrt(variances[pick])
