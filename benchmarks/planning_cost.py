@@ -48,18 +48,25 @@ def write_largest(table: Path, path: Path) -> None:
         writer.writerows(row | {"log": table.parent / row["log"]} for row in rows[:FORECAST_RUNS])
 
 
+def print_exponents(fit: forecast.TableFit) -> None:
+    """Print ξ for each case, over the budgets that `fit` has for it, at the table's warm-up."""
+    for size, batch in XI_CASES:
+        seen = [run.tokens for run in fit.stable if (run.parameters, run.batch) == (size, batch)]
+        budgets = np.geomspace(min(seen), max(seen), 6)
+        space = replace(space_of(fit, size, budgets[0], batch), warmup=fit.stable[0].warmup)
+        rates = [replace(space, tokens=x).best_rate(batch, 0.1).peak_lr for x in budgets]
+        xi = -np.polyfit(np.log(budgets), np.log(rates), 1)[0]
+        span = f"{min(seen):.2g} to {max(seen):.2g} tokens"
+        print(f"{size / 1e6:.0f}M, batch {batch:,}, {span}: ξ = {xi:.2f}")
+
+
 def main(table: Path, scratch: Path) -> None:
     fit, runs, out = scratch / "fit.json", scratch / "runs.csv", scratch / "out.csv"
     write_largest(table, runs)
     timed("fit", "--runs", table, "--out", fit)
     timed("predict", fit, "--runs", runs, "--out", out, "--curves", scratch / "curves")
     timed("recommend", fit, "--parameters", "1B", "--tokens", "20B", "--out", out)
-    fitted, budgets = forecast.read_fit(fit), np.geomspace(2e9, 1e11, 6)
-    for size, batch in XI_CASES:
-        space = space_of(fitted, size, budgets[0], batch)
-        rates = [replace(space, tokens=x).best_rate(batch, 0.1).peak_lr for x in budgets]
-        xi = -np.polyfit(np.log(budgets), np.log(rates), 1)[0]
-        print(f"{size / 1e6:.0f}M at a batch of {batch:,}, from 2B to 100B tokens: ξ = {xi:.2f}")
+    print_exponents(forecast.read_fit(fit))
 
 
 if __name__ == "__main__":

@@ -52,8 +52,9 @@ def draw_plan(fit: TableFit, plan: RunPlan, landscape: Landscape) -> Figure:
     _draw_schedule(rate_axes, plan.schedule, "recommended", COLORS["optimal"], linewidth=2.2)
     for other in plan.alternatives:
         _draw_schedule(rate_axes, other.schedule, LABELS[other.name], COLORS[other.name], ls="--")
-    rate_axes.set(title="The schedules", xlabel="step", ylabel="learning rate", ylim=(0, None))
-    rate_axes.legend()
+    rate_axes.set(title="The schedules", xlabel="step", ylabel="learning rate")
+    rate_axes.set_ylim(0, 1.25 * rate_axes.get_ylim()[1])
+    rate_axes.legend(loc="upper center", ncols=2)
     rate_axes.locator_params(axis="x", nbins=4)
     trends = [(plan.by_steps, "steps", "T"), (plan.by_size, "size", "N")]
     for (trend, name, symbol), color in zip(trends, ordered_colors(3), strict=False):
