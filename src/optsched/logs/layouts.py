@@ -94,7 +94,7 @@ def _by_label(source: Source) -> list[Source]:
     """Split by each column that names runs, such as run_id, and then seed."""
     measured = [column for name, column in source.columns.items() if names.is_measure(name)]
     for name in (*names.RUN_LABELS, *names.WEAK_RUN_LABELS):
-        if name not in source.labels or not measured:
+        if name not in source.labels or len(source.labels[name].texts) < 2 or not measured:
             continue
         label, rest = source.labels[name], {n: x for n, x in source.labels.items() if n != name}
         codes = np.unique(np.concatenate([label.codes.at(column.rows) for column in measured]))

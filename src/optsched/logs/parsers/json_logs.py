@@ -17,6 +17,8 @@ _REMARK = re.compile(r"^[ \t]*(#|//|```).*", re.MULTILINE)
 _DOCUMENT = re.compile(r'\s*(\{\s*["}]|\[\s*(\{\s*["}]|\]\s*$|(\[\s*)?"?[-+.\deE]+"?\s*,))')
 _BAR_OR_STAMP = re.compile(r"\s*\[[^\[\]{}]*\][ :]*[^\s,\]]")
 _LINES_LOOKED_AT = 200
+# Remarks around a document are looked for this far from its ends.
+_ENDS = 2**20
 
 
 def is_lines(start: str) -> bool:
@@ -62,15 +64,8 @@ def parse_lines(path: str, blocks: Iterator[tuple[int, str]], asked: frozenset[s
 
 
 def parse_document(path: str, pieces: Iterator[str], asked: frozenset[str]) -> Source:
-    text = ""
-    for piece in pieces:
-        text += piece
-        if len(text) > limits.MAX_DOCUMENT_CHARACTERS:
-            raise InputError(
-                f"{path} is larger than the limit of {limits.MAX_DOCUMENT_CHARACTERS >> 20} MiB "
-                "for one JSON document; save it as JSON Lines."
-            )
-    if any(f"\n{mark}" in text or text.startswith(mark) for mark in ("#", "//", "```")):
+    text = "".join(_within_limit(path, pieces))
+    if _REMARK.search(text[:_ENDS]) or _REMARK.search(text[-_ENDS:].partition("\n")[2]):
         text = _REMARK.sub("", text)
     document = Document(text, Collector(path, JSON, asked, "entry"))
     try:
@@ -82,6 +77,17 @@ def parse_document(path: str, pieces: Iterator[str], asked: frozenset[str]) -> S
     except ValueError as error:
         raise InputError(f"{path} is not valid JSON: {error}.") from error
     return _finished(document.collector)
+
+
+def _within_limit(path: str, pieces: Iterator[str]) -> Iterator[str]:
+    size = 0
+    for piece in pieces:
+        if (size := size + len(piece)) > limits.MAX_DOCUMENT_CHARACTERS:
+            raise InputError(
+                f"{path} is larger than the limit of {limits.MAX_DOCUMENT_CHARACTERS >> 20} MiB "
+                "for one JSON document; save it as JSON Lines."
+            )
+        yield piece
 
 
 def _first_lines(start: str) -> list[str]:

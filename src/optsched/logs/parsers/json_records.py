@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -30,9 +31,11 @@ def add_records(
     for index, keys in enumerate(map(tuple, records)):
         groups[keys].append(index)
     for keys, members in groups.items():
-        columns = zip(*(records[index].values() for index in members), strict=True)
+        alike = records if len(groups) == 1 else [records[index] for index in members]
+        columns = (list(map(itemgetter(key), alike)) for key in keys)
+        own_rows = rows[members]
         for key, cells in zip(keys, columns, strict=True):
-            add_cells(collector, f"{prefix}{key}".strip().lower(), cells, rows[members], depth)
+            add_cells(collector, f"{prefix}{key}".strip().lower(), cells, own_rows, depth)
 
 
 def add_cells(
