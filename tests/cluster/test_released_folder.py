@@ -74,7 +74,11 @@ def test_its_profile_and_its_own_schedules_can_still_be_planned(project):
     assert {"train_resnet", "train_lm", "train_lm_schedule"} <= rules_run(output)
 
 
-def test_after_an_upgrade_it_trains_nothing_again(project):
+def test_after_an_upgrade_each_half_is_drawn_from_the_old_runs(project):
     upgrade_project(project.folder)
-    output = project.snakemake("fig4", "fig9", "--forcerun", "collect_sweep")
-    assert rules_run(output) == {"collect_sweep", "fig4", "fig9"}
+    ran = rules_run(project.snakemake("resnet", "transformer", *THEORY))
+    assert not [rule for rule in ran if rule.startswith(("train_", "prepare", "download"))]
+    for half, model, claims in (("resnet", "resnet", 3), ("transformer", "lm", 2)):
+        assert {f"{half}_fig1", f"{half}_fig4", f"{half}_experiment_fits"} <= ran
+        ids = read_frame(project.folder / f"results/tables/{half}_claims.csv")["id"]
+        assert [name.split("_")[0] for name in ids] == [model] * claims
