@@ -5,7 +5,11 @@ TRAINING := .venv-training
 TRAINING_TESTS := tests/training tests/integrations
 ELSEWHERE := $(addprefix --ignore=,$(TRAINING_TESTS) tests/cluster)
 
-.PHONY: all test lint test-theory test-training test-cluster
+# The library's fast tests: none starts Snakemake, builds a wheel or reads the public curves.
+QUICK_TESTS := tests/files tests/logs tests/export/test_nearest.py \
+	$(addprefix tests/theory/test_,$(addsuffix .py,schedules model rates asymptotics python_api))
+
+.PHONY: all docs test lint test-quick test-theory test-training test-cluster
 
 # With SLURM's clients installed and no cluster, they would ask DNS for a controller.
 lint test-quick test-theory test-training: export SLURM_CONF := /dev/null
@@ -28,6 +32,9 @@ $(TRAINING)/.installed-dev: envs/training.txt envs/training-test.txt envs/torcht
 	$(TRAINING)/bin/pip install --no-deps -r envs/torchtitan-test.txt
 	touch $@
 
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build
+
 test: lint test-theory test-training
 
 lint: .venv/.installed-dev
@@ -37,6 +44,9 @@ lint: .venv/.installed-dev
 	$(BIN)/lint-imports
 	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
+
+test-quick: .venv/.installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup $(QUICK_TESTS)
 
 test-theory: .venv/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup $(ELSEWHERE)
