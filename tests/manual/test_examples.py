@@ -1,6 +1,7 @@
 """The README's examples and the docstrings' examples, as written."""
 
 import doctest
+import re
 from importlib import import_module
 
 import pytest
@@ -11,7 +12,7 @@ SOURCE = ROOT / "src"
 WITH_EXAMPLES = [
     ".".join(path.relative_to(SOURCE).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted(SOURCE.rglob("*.py"))
-    if ">>>" in path.read_text(encoding="utf-8")
+    if re.search(r">>> (?!.*SKIP)", path.read_text(encoding="utf-8"))
     and not {"integrations", "training"} & {*path.parts}
 ]
 

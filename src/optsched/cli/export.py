@@ -38,7 +38,7 @@ def export(
     from optsched.schedules import read_schedule
 
     settings = {"parameters": parameters, "batch": batch, "weight_decay": weight_decay}
-    given = {name: value for name, value in settings.items() if value is not None}
+    given: dict[str, Any] = {name: value for name, value in settings.items() if value is not None}
     if given and fit is None:
         raise InputError(f"`{next(iter(given))}` goes with `fit`.")
     schedule = read_schedule(plan)
