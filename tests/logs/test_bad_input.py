@@ -110,6 +110,9 @@ def test_names_cannot_drive_the_terminal(tmp_path):
     ]
     text = shown(tmp_path, json.dumps(records))
     assert "\\x1b" in text and not CONTROL.search(text)
+    with pytest.raises(InputError, match="not a number") as refusal:
+        shown(tmp_path, f"step,loss {attack}\n1,2\n2,x\n3,1\n", loss_column=f"loss {attack}")
+    assert not CONTROL.search(str(refusal.value))
 
 
 def mutated(content, chance):

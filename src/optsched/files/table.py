@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from optsched.errors import InputError
 from optsched.files.results import PathLike
-from optsched.files.text import read_text
+from optsched.files.text import printable, read_text
 
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN_LINES = 100
@@ -52,7 +52,7 @@ class Table:
     lines: Sequence[int]
 
     def error(self, row: int, problem: str) -> InputError:
-        return InputError(f"{self.path}, line {self.lines[row]}: {problem}.")
+        return InputError(f"{self.path}, line {self.lines[row]}: {printable(problem)}.")
 
     def numbers(self, name: str, *, gaps: bool = False) -> NDArray[np.float64]:
         """A column as floats. With `gaps`, empty cells are NaN, and NaN and inf are let through."""
