@@ -11,6 +11,12 @@ from packaging.utils import canonicalize_name
 IMPORT_ALL = """
 import importlib, pkgutil, sys
 sys.modules.update(dict.fromkeys(sys.argv[1:]))  # Importing any of these now fails.
+# Libraries look for optional packages by their metadata, so that is hidden too.
+from importlib import metadata
+owners, find = metadata.packages_distributions(), metadata.Distribution.from_name
+hidden = {owner.lower() for module in sys.argv[1:] for owner in owners[module]}
+hidden -= {owner.lower() for module in owners if module not in sys.argv for owner in owners[module]}
+metadata.Distribution.from_name = lambda name: find("absent" if name.lower() in hidden else name)
 import optsched.cluster.preflight.job, optsched.training.jobs.tasks
 import optsched.training.runs.closed_loop, optsched.training.trainers as trainers
 for module in pkgutil.iter_modules(trainers.__path__, f"{trainers.__name__}."):
