@@ -4,7 +4,7 @@
 
 Each seed draws a problem, from the paper's cases to far off them. The solution is set against
 every tuned family on the same budget, against IPOPT where the problem is small, and against a
-much longer search from its own schedule. It overstates if one of those is lower by more than
+much longer search on finer blocks. It overstates if one of those is lower by more than
 its status allows: 0.1%, or the gap that it warned of.
 """
 

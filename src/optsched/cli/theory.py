@@ -71,7 +71,7 @@ def solve(
         solution = control.solve(model, steps, **request)
         # The rivals get the same steps, samples and cap. Even batches are within any `batch_max`.
         budget = solution.schedule.samples
-        rivals = {
+        rivals: dict[str, Solution] = {
             name: control.best_of_family(name, model, steps, lr_max=lr_max, samples=budget)
             for name in _BASELINES
         }

@@ -31,9 +31,10 @@ SPACING = 0.8
 # Scouting only picks a basin. It averages the ringing away, or ripples would trap it.
 _SCOUTING = _Stage(0.25, 3, 1e-3)
 # Above 1/λ₁ minima differ by several percent, so polishing one further is no use.
-_FINISHING_FREE = _Stage(0.1, 5, 3e-4)
-# Under that cap little rings, and the minimum is well defined.
-_FINISHING_CAPPED = _Stage(0.05, 10, 1e-5)
+_FINISHING_FREE = _Stage(0.13, 5, 1e-3)
+# Under that cap the minimum is well defined. With less averaging than this, the search learns to
+# hide the ringing between the nodes of the spectrum.
+_FINISHING_CAPPED = _Stage(0.1, 5, 1e-5)
 # What is returned for a long run is a staircase too fine to set the modes ringing.
 _OUTPUT_BLOCK_WIDTH = 0.015
 # A short run is scouted on its exact steps, with few knots to make up for their cost.
@@ -50,7 +51,7 @@ _MEMORY_OF_REMAINING = 1 / 5
 _MEMORY_OF_RUN = 1 / 8
 # Above 1/λ₁ a long run does best with a few cycles: a burst of high rates and long memory, then
 # a spell that damps the fast modes again. These starts swing log η and log β by this much.
-_CYCLES, _RATE_SWING, _BETA_SWING, _CYCLE_RATE = (3, 4, 5), 1.5, 2.0, 2.0
+_CYCLES, _RATE_SWING, _BETA_SWING, _CYCLE_RATE = (3, 4), 1.5, 2.0, 2.0
 
 
 def solve_momentum(
@@ -153,7 +154,8 @@ def _finish_long(problem: Problem, knots: Knots, start: Controls) -> Candidate:
     found = improve_knots(problem, dynamics, knots, start, stage.tolerance)
     fine = regrid(found.controls, even_blocks(problem.steps, _OUTPUT_BLOCK_WIDTH))
     exact = _dynamics_for(problem, fine, _FINEST_SEARCH_LEVEL - 1)
-    return replace(found, controls=fine, log_loss=exact.log_loss(fine))
+    scored = replace(found, controls=fine, log_loss=exact.log_loss(fine))
+    return scored.doubting(Doubt(Cause.APPROXIMATE_LOSS, max(scored.log_loss - found.log_loss, 0)))
 
 
 def _dynamics_for(problem: Problem, controls: Controls, level: int) -> Dynamics:

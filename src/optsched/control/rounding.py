@@ -80,6 +80,8 @@ def _round(problem: Problem, dynamics: Dynamics, controls: Controls, least: int)
             row = order[0]
             lengths = np.insert(lengths, row, lengths[row] - spare)
             lengths[row + 1] = spare
-            lr, batch, sensitivity = (np.insert(v, row, v[row]) for v in (lr, batch, sensitivity))
+            copies = 1 + (np.arange(len(lr)) == row)
+            lr, batch = lr.repeat(copies), batch.repeat(copies)
+            sensitivity = sensitivity.repeat(copies)
             batch[row + 1] += 1
     return Controls(lr, 1 / batch, lengths)

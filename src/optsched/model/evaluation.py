@@ -30,7 +30,7 @@ _COMPRESSED_TOLERANCE, _BLOCK_TOLERANCE = 1e-9, 1e-6
 _MOMENTUM_BLOCK_TOLERANCE = 2e-5
 # Passes in blocks, as (ratio, parts) of `Dynamics.block_history`. Both change from one pass to
 # the next, or two passes could share their blocks and agree for that reason alone.
-_BLOCK_PASSES = ((0.032, 1), (0.008, 2), (0.002, 4), (0.0005, 16))
+_BLOCK_PASSES = ((0.032, 1), (0.016, 2), (0.004, 4), (0.001, 16))
 # Keeps the range of a compressed spectrum finite when the rates are absurd, in units of 1/λ₁.
 _LONGEST_REACH = 1e30
 # A long run's curve has a point whenever this share of the remaining steps has passed.

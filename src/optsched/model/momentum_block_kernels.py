@@ -18,7 +18,8 @@ ends. That covers it in ripples, which trap a search. So a search can ask for at
 which follows slow changes and averages fast ringing away.
 
 Modes are grouped in tiles of a fixed width. With every offset known, the compiler keeps a map in
-SIMD registers, which makes a squaring several times faster than on plain arrays.
+SIMD registers, which makes a squaring several times faster than on plain arrays. The arguments
+are those of `momentum_kernels` and `sgd_block_kernels`.
 """
 
 from typing import Any
@@ -37,7 +38,8 @@ _MODES = np.dtype([("lam", "f8", (_WIDTH,)), ("gain", "f8", (_WIDTH,))])
 # D; G, the derivatives of the loss by D; and space for G Dᵀ, whose last column stays 0.
 _MAP = np.dtype([(name, "f8", (4, 4, _WIDTH)) for name in ("map", "by_map", "scratch")])
 _MOMENTS = np.dtype([("entries", "f8", (3, _WIDTH))])
-Tile = Tiles = Any  # A record of one of these types, and an array of them.
+Tile = Any  # A record of one of these types.
+Tiles = Any  # An array of them.
 Triple = tuple[float, float, float]
 
 
@@ -81,8 +83,8 @@ def _one_step_adjoint(
 
 
 @kernel
-def _square(tile: Tile, times: int) -> None:
-    """D ← 2D + D D."""
+def _square(tile: Tile, times: int | np.int64) -> None:
+    """D ← 2D + D D. A literal `times` would make numba compile a copy for that value."""
     d = tile.map
     for _ in range(times):
         for k in range(_WIDTH):

@@ -7,7 +7,7 @@ s = λ⟨v_{t−1}²⟩. With α = 1 − β, i = 1/m and the total loss L = Σ c
     s₁ = α² s + 2αβ λ r + β² ((1 + i) λ² c + i λ² L)
     c, r, s ← c − 2η r₁ + η² s₁,  r₁ − η s₁,  s₁
 
-The other names are those of `sgd_kernels`.
+`betas` holds β for each step. The other names are those of `sgd_kernels`.
 """
 
 import numpy as np

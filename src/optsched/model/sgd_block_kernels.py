@@ -12,7 +12,7 @@ is a geometric series. With P(n) = Σ_{j<n} (1 + e)^j and Q(n) = Σ_{j<n} P(j):
     n L = n σ² + Σ_k (P u + Q f L),  which is solved for L.
 
 The only error is from the change of L within a block. It is of second order, and zero for a
-single step. The names are those of `sgd_kernels`.
+single step. `lengths` holds n for each block. The other names are those of `sgd_kernels`.
 """
 
 import numpy as np

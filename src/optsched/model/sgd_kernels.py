@@ -5,6 +5,7 @@ With u_k = λ_k c_k, x = η λ_k, i = 1/m and the total loss L = Σ u + σ²:
     u_k ← (1 − 2x + (1 + i) x²) u_k + i η² λ_k² L
 
 `lam` is λ, `gain` is λ² (or a compressed mode's share of Σ λ²), and `floor` is σ².
+`lr` and `inverse_batch` hold η and i for each step, and `start` is u before the first.
 """
 
 import numpy as np

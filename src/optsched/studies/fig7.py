@@ -64,7 +64,7 @@ def _frontier(section: Fig7, pair: Pair) -> Iterator[tuple[float, float, float, 
             work, sizes = middle * horizon, np.rint(middle * _SIZE_STEP ** np.arange(-1, 2))
             losses = [_loss(section, pair, int(n), round(work / n), _FRONTIER_GAP) for n in sizes]
             parabola = np.polynomial.Polynomial.fit(np.log(sizes / middle), np.log(losses), 2)
-            _, slope, bend = parabola.convert().coef
+            _, slope, bend = parabola.convert().coef.astype(float)
             shift = float(np.clip(-slope / (2 * abs(bend)), -1, 1))
             size = middle * math.exp(shift)
             if abs(shift) < _CENTRED or max(round(size), 3) == middle:
