@@ -92,7 +92,7 @@ def test_a_runs_own_losses_move_its_forecast(fit):
     past, steps = constant(500, 0.4, warmup=20), np.arange(50, 501, 50)
     expected = forecast.predict(fit, Log(past, rows=steps), **RUN).loss
     level, above = (
-        forecast.continue_run(fit, Log(past, steps, expected * factor), 600, **RUN)
+        forecast.continue_run(fit, Log(past, steps, expected * factor), 520, lr_max=0.4, **RUN)
         for factor in (1, 1.05)
     )
     assert (level.offset, above.offset) == pytest.approx((0, 0.05), abs=1e-3)
