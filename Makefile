@@ -54,7 +54,8 @@ test-theory: .venv/.installed-dev
 # The solver's tests run here too, as this environment has NumPy 1.26.
 test-training: .venv/.installed-dev $(TRAINING)/.installed-dev
 	PYTHONPATH="$(CURDIR)/src" OPTSCHED_SNAKEMAKE="$(CURDIR)/$(BIN)/snakemake" \
-		$(TRAINING)/bin/pytest $(TRAINING_TESTS) tests/theory/test_rates.py
+		OMP_NUM_THREADS=1 $(TRAINING)/bin/pytest -n 2 --dist loadfile \
+		$(TRAINING_TESTS) tests/theory/test_rates.py
 
 test-cluster: .venv/.installed-dev $(TRAINING)/.installed-dev
 	OPTSCHED_TRAINING_PYTHON="$(CURDIR)/$(TRAINING)/bin/python" $(BIN)/pytest -n 2 --dist loadfile \

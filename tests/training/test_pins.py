@@ -1,5 +1,6 @@
 """envs/training.txt is enough to train. The tests install more, which could hide a gap."""
 
+import json
 import subprocess
 import sys
 from importlib import metadata
@@ -8,6 +9,8 @@ from miniature import REPOSITORY
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+# Asked of a new process, as other tests' imports put setuptools' vendored packages on the path.
+LIST_OWNERS = "import importlib.metadata as m, json; print(json.dumps(m.packages_distributions()))"
 IMPORT_ALL = """
 import importlib, pkgutil, sys
 sys.modules.update(dict.fromkeys(sys.argv[1:]))  # Importing any of these now fails.
@@ -40,9 +43,10 @@ def installed_by(lines):
 def test_training_imports_only_what_its_pins_install():
     lines = (REPOSITORY / "envs/training.txt").read_text().splitlines()
     pinned = installed_by(line for line in lines if line and not line.startswith("#"))
+    owners_of = json.loads(subprocess.check_output([sys.executable, "-c", LIST_OWNERS]))
     absent = [
         module
-        for module, owners in metadata.packages_distributions().items()
+        for module, owners in owners_of.items()
         if not {*pinned, "optsched"} & set(map(canonicalize_name, owners))
     ]
     assert "pytest" in absent

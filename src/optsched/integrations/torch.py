@@ -220,6 +220,7 @@ class ScheduleBatchSampler(Sampler[list[int]]):
         start_step: The updates already made, on a resume. Seed `sampler` as it first was.
 
     Example:
+        >>> from optsched import Schedule
         >>> list(ScheduleBatchSampler(range(5), Schedule([0.1] * 3, batch=[1, 2, 3])))
         [[0], [1, 2], [3, 4, 0]]
     """
