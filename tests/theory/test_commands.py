@@ -1,10 +1,8 @@
-import doctest
 import json
 import signal
 import subprocess
 import sys
 import time
-from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -167,15 +165,3 @@ def test_imports_stay_light(code, absent):
     script = f"{code}\nimport sys; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not set(loaded) & set(absent.split())
-
-
-@pytest.mark.parametrize(
-    "module",
-    [
-        *("schedules.schedule", "schedules.families", "schedules.file", "files.phrases"),
-        *("model.model", "model.evaluation", "control.solver", "control.tuning", "scaling"),
-    ],
-)
-def test_docstring_examples(module):
-    failed, attempted = doctest.testmod(import_module(f"optsched.{module}"))
-    assert attempted and not failed

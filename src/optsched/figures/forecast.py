@@ -53,8 +53,11 @@ def draw_curves(curves: Sequence[tuple[Log, Forecast]], title: str) -> Figure:
         whole_axes.legend(loc="upper right")
     low, high = _range(late)
     late_axes.set(title="After the first eighth, enlarged", ylabel="loss", ylim=(low, high))
-    rate_axes.set(title="The schedule", xlabel="step", ylabel="learning rate", ylim=(0, None))
+    rate_axes.set(title="The schedule", ylabel="learning rate", ylim=(0, None))
     _finish_misses(miss_axes, any(len(log.steps) for log, _ in curves))
+    unit = curves[0][0].step_unit
+    for each in (rate_axes, miss_axes):
+        each.set_xlabel("step" if unit == "updates" else unit)
     for each in axes.flat:
         each.set_xlim(whole_axes.get_xlim())
     return figure
@@ -85,7 +88,7 @@ def _range(parts: list[Any]) -> tuple[float, float]:
 
 
 def _finish_misses(axes: Any, has_losses: bool) -> None:
-    axes.set(title="Logged loss above the model's", xlabel="step")
+    axes.set_title("Logged loss above the model's")
     if has_losses:
         axes.axhline(0, color="grey", linewidth=0.8, zorder=0)
         axes.yaxis.set_major_formatter(PercentFormatter(1))

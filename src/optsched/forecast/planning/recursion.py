@@ -64,10 +64,7 @@ PRIORS = {
     "log_base_decay": (-1.0, 1.5),
     "norm_power": (0.45, 0.1),
     "log_edge": (1.0, 0.7),
-    "edge_by_size": (
-        -0.24,
-        0.04,
-    ),  # of the effective rate; the peak must fall about 3 times as fast
+    "edge_by_size": (-0.24, 0.04),  # of the effective rate; the peak falls 3 times as fast
     "edge_by_batch": (0.1, 0.1),
     "edge_sharpness": (2.4, 0.5),
     "log_slowdown": (0.8, 0.8),
