@@ -35,7 +35,7 @@ def assemble(source: Source, options: LogOptions, *, rates_only: bool = False) -
     measures = dict(sorted(losses.items(), key=lambda item: _prominence(*item))) | rates
     axis = find_axis(source, measures, options)
     placed = {name: _placed(column, axis) for name, column in measures.items()}
-    notes = [*source.notes, *axis.notes, *_closing_evaluations(source.path, placed)]
+    notes = [*source.notes, *axis.notes, *_closing_evaluations(source, placed)]
     parts = _parts(placed)
     runs = []
     for number, part in enumerate(parts, 1):
@@ -137,20 +137,27 @@ def _placed(column: Column, axis: Axis) -> _Placed:
     return column.rows[known], steps[known].round().astype(np.int64), column.values[known]
 
 
-def _closing_evaluations(path: str, placed: dict[str, _Placed]) -> list[str]:
-    """Move a held-out loss that was logged after the run's end, with a step of 0, to that end."""
+def _closing_evaluations(source: Source, placed: dict[str, _Placed]) -> list[str]:
+    """Move a held-out loss that was logged after the run's end, by another count, to that end.
+
+    litgpt gives it step 0, and LLaMA-Factory has given it the count and the total of its batches.
+    """
+    totals = source.columns.get("total_steps")
     lead_rows, lead_steps, _ = next(iter(placed.values()))
     notes = []
     for name, (rows, steps, _) in placed.items():
         is_last = len(rows) and len(lead_rows) and rows[-1] >= lead_rows[-1]
-        if not is_last or not names.is_held_out(name) or steps[-1] or len(lead_steps) < 3:
+        if not is_last or not names.is_held_out(name) or len(lead_steps) < 3:
+            continue
+        logged = steps[-1]
+        if logged and not (totals and totals.at(rows[-1:])[0] == logged < lead_steps[-1]):
             continue
         earlier = lead_steps[lead_rows < rows[-1]]
         if len(earlier) > 1 and earlier[-1] == earlier.max() > 0:
             steps[-1] = max(earlier[-1], steps.max())
             notes.append(
-                f"In {path}, the last {name!r} is logged at step 0 after the run's end, "
-                "and is taken as the final loss."
+                f"In {source.path}, the last {name!r} is logged at step {logged:,} after the "
+                "run's end, and is taken as the final loss."
             )
     return notes
 
@@ -202,7 +209,9 @@ def _fresh(curve: Curve, run: Run) -> Curve:
     if not names.is_held_out(curve.name) or is_new.mean() > 0.55 or is_new.sum() < 2:
         return curve
     gaps = np.diff(np.flatnonzero(is_new))
-    if np.mean(gaps == np.median(gaps)) < 0.7 or np.median(gaps) < 2:
+    # A bar is redrawn by the clock, so its lines are uneven where its steps are not.
+    is_even = any(np.mean(x == np.median(x)) >= 0.7 for x in (gaps, np.diff(curve.steps[is_new])))
+    if not is_even or np.median(gaps) < 2:
         return curve  # Evaluations are evenly spaced. This is a rounded loss that has levelled off.
     run.warnings.append(
         f"In {run.name}, {curve.name!r} is repeated between evaluations; "

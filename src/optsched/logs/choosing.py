@@ -1,5 +1,6 @@
 """Choose the loss and the rate, where a log has several of either."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -52,6 +53,10 @@ def main_rates(rates: Sequence[Curve]) -> list[Curve]:
     votes = [sum(same(rate, other) for other in rates) for rate in rates[:50]]
     if 2 * max(votes) > len(rates):
         return [rates[votes.index(max(votes))]]
+    if max(votes) > 1 and len({re.sub(r"\d", "", rate.name) for rate in rates}) == 1:
+        # Among numbered groups, a few parameters at a raised rate are the exception.
+        shared = [rate for rate, count in zip(rates, votes, strict=False) if count == max(votes)]
+        return [min(shared, key=lambda rate: rate.values.max())]
     plain = [
         r for r in rates if set(names.words(r.name)) <= {"lr", "learning", "rate"} | names.SPLITS
     ]

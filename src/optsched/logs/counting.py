@@ -57,6 +57,13 @@ def _usual(values: Floats) -> float | None:
     return float(seen[np.argmax(counts)]) if len(seen) else None
 
 
+def _start(steps: Floats) -> float:
+    """What comes before any step is at step 0, unless the run was resumed."""
+    seen = distinct(steps[:1000])
+    is_resumed = len(seen) > 1 and steps[0] > 2 * (seen[1] - seen[0])
+    return float(steps[0]) if is_resumed else 0.0
+
+
 class _Search:
     def __init__(self, source: Source, measures: dict[str, Column], options: LogOptions) -> None:
         self.source, self.measures, self.options = source, measures, options
@@ -81,10 +88,10 @@ class _Search:
         if name is None:
             return self._by_rows()
         if kind == Counter.EPOCH:
-            return self._by_epochs(self.source.column(name))
+            return self._by_epochs(name)
         own = self._checked(name, kind)
         steps = self._from_all_counters(name, own)
-        if kind <= Counter.BAR and (axis := self._within_epochs(name, steps)):
+        if Counter.UPDATE < kind <= Counter.BAR and (axis := self._within_epochs(name, steps)):
             return axis
         steps = self._inherited(self._continued(steps, name), name)
         total = _usual(self.source.totals[name].values) if name in self.source.totals else None
@@ -186,10 +193,26 @@ class _Search:
             values = self.source.columns[other].at(self.rows)
             both = np.isfinite(steps) & (values > 0)
             ratio = float(np.median(steps[both] / values[both])) if both.any() else 1.0
+            if 0 < ratio < 0.6:  # Updates are micro-batches over a whole number, rounded down.
+                ratio = min(
+                    ratio,
+                    1 / round(1 / ratio),
+                    key=lambda r: np.ptp(steps[both] - r * values[both]),
+                )
             if not both.any() or np.ptp(steps[both] - ratio * values[both]) <= 2:
                 steps = _filled(steps, np.round(ratio * values.clip(0, _LARGEST_COUNT)))
         if 2 * np.isfinite(steps[self._places(self.lead)]).sum() < len(self.lead):
-            steps = _filled(steps, own.latest(self.rows))  # The step is on a line above.
+            steps = _filled(steps, self._from_other_lines(own))
+        return steps
+
+    def _from_other_lines(self, own: Column) -> Floats:
+        """The step is on a line above, unless each loss has its own close below it."""
+        above, lead = own.latest(self.rows), self.lead.rows
+        if len(own) != len(lead) or len(own) < 2 or (own.rows < lead).any():
+            return above
+        nearest = np.searchsorted((own.rows[:-1] + own.rows[1:]) / 2, self.rows)
+        steps = own.values[nearest]
+        steps[self._places(self.lead)] = own.values
         return steps
 
     def _places(self, column: Column) -> Counts:
@@ -206,9 +229,7 @@ class _Search:
             return steps
         progress = self._progress(steps)
         known = Column(self.rows, steps).where(np.isfinite(steps))
-        # What comes before any step is at step 0, unless the run was resumed.
-        is_resumed = len(progress) > 1 and progress.values[0] > 2 * np.ptp(progress.values[:2])
-        start = progress.values[0] if is_resumed else 0
+        start = _start(progress.values)
         for measure, column in reversed(self.measures.items()):
             places = self._places(column)
             own, before = steps[places], progress.latest(column.rows)
@@ -231,6 +252,11 @@ class _Search:
                 )
                 continue
             steps[places[lacking]] = np.nan_to_num(known.latest(column.rows[lacking]), nan=start)
+            if len(column) and len(progress) and lacking[0] and np.isnan(before[0]):
+                # A trainer that evaluates before its first step does so on a resume too.
+                after = progress.following(column.rows)
+                opens = lacking & (after < before) & (np.diff(after, append=np.inf) != 0)
+                steps[places[opens]] = np.where(after > progress.values[0], after, start)[opens]
         return steps
 
     def _continued(self, steps: Floats, name: str) -> Floats:
@@ -249,7 +275,7 @@ class _Search:
         if not is_loss or start - end < 3 * noise or (again > end + (start - end) / 4).any():
             return steps
         lengths = at[resets - 1] + (at[resets] == 0)
-        if name in self.source.totals:
+        if name in self.source.totals and self.counters.get(name) != Counter.EPOCH:
             lengths = np.fmax(lengths, self.source.totals[name].at(progress.rows[resets - 1]))
         self.notes.append(
             f"In {self.source.path}, {name!r} starts again {len(resets):,} time(s) while the loss "
@@ -265,8 +291,10 @@ class _Search:
         turns = np.diff(epochs) > 0
         if not turns.any() or 2 * (np.diff(progress.values)[turns] <= 0).sum() <= turns.sum():
             return None
+        if (np.diff(progress.values) >= 0).all() and len(distinct(progress.values)) > 2:
+            return None  # It only stands still between two reports.
         totals = self.source.totals.get(name)
-        printed = _usual(totals.at(progress.rows)) if totals else None
+        printed = _usual(totals.at(progress.rows)) if totals else self._tally(name, progress)
         length = printed or progress.values.max() + (progress.values.min() == 0)
         given = self.options.updates_per_step
         is_given = printed is None and given is not None and given >= length
@@ -294,21 +322,37 @@ class _Search:
         # PyTorch's examples print [640/60000], and old releases of Keras 60000/60000.
         is_batches = printed is None or gap < 320 or gap % 32 or gap == printed
         is_examples = self.source.counts_examples or not is_batches
-        axis = self._result(np.nan_to_num(whole).round(), EXAMPLES if is_examples else UPDATES)
+        whole = _filled(whole, _start(counted.values))
+        axis = self._result(whole.round(), EXAMPLES if is_examples else UPDATES)
         axis.is_scaled = is_given
         return axis
+
+    def _tally(self, name: str, progress: Column) -> float | None:
+        """The length of an epoch, where its summary says so, as in "Epoch: 1, Steps: 266"."""
+        most, gap = progress.values.max(), np.diff(distinct(progress.values), prepend=0).max()
+        for other, kind in self.counters.items():
+            column = self.source.columns.get(other)
+            if other == name or kind > Counter.BATCH or column is None or len(column) < 2:
+                continue
+            is_apart = np.isnan(self.lead.at(column.rows)).all()
+            if is_apart and np.ptp(column.values) == 0 and most <= column.values[0] < most + gap:
+                return float(column.values[0])
+        return None
 
     def _has_a_row_an_epoch(self) -> bool:
         epochs = self.epoch.latest(self.lead.rows)
         return len(epochs) > 2 and bool((np.diff(epochs) == 1).all())
 
-    def _by_epochs(self, column: Column) -> Axis:
+    def _by_epochs(self, name: str) -> Axis:
+        column = self.source.column(name)
         column = column.where((column.values >= 0) & (column.values <= MAX_STEPS))
-        epochs = np.nan_to_num(column.latest(self.rows))
+        # What comes before the first epoch's number is at the end of the epoch before it.
+        epochs = _filled(column.latest(self.rows), max(_start(column.values) - 1, 0))
         own = epochs[self._places(self.lead)]
         is_new = np.diff(self.lead.values, prepend=np.nan) != 0
         if (own % 1 == 0).all() and np.mean(np.diff(own[is_new], prepend=-1) == 0) < 0.4:
-            return self._result(np.ceil(epochs), EPOCHS, self.source.epoch_length)
+            epochs = self._continued(np.ceil(epochs), name)
+            return self._result(epochs, EPOCHS, self.source.epoch_length)
         gaps = np.diff(own)
         if len(gaps) > 1 and np.abs(gaps - 1).max() < 0.15:
             return self._result(epochs.round(), EPOCHS)

@@ -16,9 +16,21 @@ from optsched.schedules.schedule import Counts
 
 def single_runs(source: Source, asked: frozenset[str]) -> list[Source]:
     """A source for each run that `source` tells apart by a label or by its headings."""
+    _refuse_summaries(source)
     source = _with_splits(_widened(source, asked))
     runs = [run for part in _by_heading(source) for run in _by_label(part)]
     return [_with_value_named(run, asked) for run in runs]
+
+
+def _refuse_summaries(source: Source) -> None:
+    """A dashboard's table of runs has a row a run, which would pass for a row a step."""
+    label = source.labels.get("name")
+    has_states = {"state", "status", "runtime", "created"}.intersection(source.names)
+    if label and has_states and 2 * len(label.texts) > len(label.codes) > 1:
+        raise InputError(
+            f"{source.path} is a table of runs, with only the last values of each; "
+            "export a chart of the loss, or each run's history."
+        )
 
 
 def _rows_by_text(label: Label) -> Iterator[tuple[str, Counts]]:

@@ -5,6 +5,7 @@ from enum import IntEnum
 from functools import lru_cache
 
 from optsched.files.text import printable
+from optsched.logs.translation import in_english
 
 _CACHED = 20_000
 
@@ -45,13 +46,18 @@ HELD_OUT = frozenset(
     | {"evaluating", "dev", "test", "testing", "heldout", "holdout"}
 )
 SPLITS = TRAINING | HELD_OUT
-# llm.c's abbreviations.
-_SPELT_OUT = {"trl": ("train", "loss"), "tel": ("val", "loss")}
+# llm.c's abbreviations, and Composer's name for a language model's loss.
+_SPELT_OUT = {
+    "trl": ("train", "loss"),
+    "tel": ("val", "loss"),
+    "languagecrossentropy": ("lm", "loss"),
+}
 _GLUED = re.compile(r"(train|valid|val|test|eval|total|avg)(loss|lr)|(loss)(train|val|test)")
 _NOT_A_LOSS = frozenset(
     {"scale", "scaler", "scaling", "weight", "weights", "std", "var", "coef", "coeff", "factor"}
     | {"best", "min", "max", "lowest", "ppl", "perplexity", "time", "delta", "diff", "gap"}
     | {"lambda", "ratio", "count", "fn", "type", "grad", "threshold", "target", "improved"}
+    | {"decreased", "increased", "minimum", "maximum", "previous", "prev", "improvement"}
 )
 _NOT_A_RATE = frozenset(
     {"momentum", "decay", "max", "min", "peak", "base", "initial", "init", "warmup", "final"}
@@ -61,7 +67,7 @@ _MULTIPLIER = frozenset({"mult", "mul", "multiplier", "scale", "factor"})
 # These say how a loss was averaged, and not which loss it is.
 _AVERAGING = frozenset(
     {"avg", "average", "mean", "value", "step", "batch", "iter", "running", "current", "cur"}
-    | {"metrics", "global", "set", "reduced", "net", "is", "held", "out"}
+    | {"metrics", "global", "set", "reduced", "net", "is", "held", "out", "on", "the", "data"}
 )
 _WHOLE = frozenset({"total", "overall", "all"})
 _MAIN = frozenset(
@@ -101,7 +107,8 @@ def run_and_metric(name: str) -> tuple[str, str]:
 def words(name: str) -> tuple[str, ...]:
     """The words of a name, without those of its run."""
     found: list[str] = []
-    for word in re.findall(r"[a-z]+", re.sub("held.out", "heldout", run_and_metric(name)[1])):
+    metric = re.sub("held.out", "heldout", in_english(run_and_metric(name)[1]))
+    for word in re.findall(r"[a-z]+", metric):
         glued = _GLUED.fullmatch(word)
         found += filter(None, glued.groups()) if glued else _SPELT_OUT.get(word, (word,))
     return tuple("loss" if word == "losses" else word for word in found)

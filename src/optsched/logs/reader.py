@@ -12,6 +12,7 @@ from optsched.errors import InputError
 from optsched.files.results import PathLike
 from optsched.logs import joining, names, units
 from optsched.logs.assembly import assemble
+from optsched.logs.averaging import running_mean_warnings
 from optsched.logs.folders import open_path
 from optsched.logs.layouts import single_runs
 from optsched.logs.log import UPDATES, Log
@@ -184,6 +185,7 @@ def _as_schedule(source: Source, options: LogOptions) -> Schedule | None:
 def _completed(run: Run) -> Run:
     if run.schedule is None:
         run = units.settle(run)
+        run.warnings += running_mean_warnings(run)
         try:
             run.schedule = build_schedule(run)
         except InputError as error:

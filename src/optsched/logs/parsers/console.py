@@ -6,6 +6,7 @@ numbers of all its lines are then cut out together, which is what makes a long l
 
 import re
 import unicodedata
+from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,9 +16,13 @@ import numpy as np
 
 from optsched.errors import InputError
 from optsched.logs import limits, names
-from optsched.logs.parsers.phrases import Span, fields
-from optsched.logs.parsers.progress import TOTAL, is_kept, reports_of_progress
+from optsched.logs.parsers.evaluations import with_evaluations
+from optsched.logs.parsers.groups import is_kept
+from optsched.logs.parsers.headed_rows import Heading, as_heading, row_fields
+from optsched.logs.parsers.phrases import MARKS, Field, Span, fields
+from optsched.logs.parsers.progress import TOTAL, reports_of_progress
 from optsched.logs.source import CONSOLE, Collector, Column, Source, merged
+from optsched.logs.translation import in_english
 from optsched.schedules.schedule import Counts, Floats
 
 _COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
@@ -51,6 +56,15 @@ class _Slot:
     constant: float | None = None
 
 
+@dataclass(frozen=True)
+class _Shape:
+    """The first `line` of a shape, the `heading` that it is, and its slots below each heading."""
+
+    line: str
+    heading: Heading | None
+    slots: dict[Heading | None, tuple[_Slot, ...]]
+
+
 def parse(path: str, blocks: Iterator[tuple[int, str]], asked: frozenset[str]) -> Source:
     reader = _Reader(asked)
     opening = ""
@@ -64,13 +78,15 @@ def parse(path: str, blocks: Iterator[tuple[int, str]], asked: frozenset[str]) -
     ]
     collector = Collector(path, CONSOLE, asked)
     totals = defaultdict(list)
-    for group in reports_of_progress(groups, asked):
+    notes: list[str] = []
+    for group in reports_of_progress(with_evaluations(groups, notes), asked):
         for name, column in group.items():
             if name.endswith(TOTAL):
                 totals[name.removesuffix(TOTAL)].append(column)
-            elif collector.wants(name):
+            elif name not in MARKS and collector.wants(name):
                 collector.add(name, column.rows, column.values)
     source = collector.finish()
+    source.notes += [f"In {path}, {note}." for note in dict.fromkeys(notes)]
     source.counts_examples = bool(_EXAMPLES.search(opening))
     source.accumulation = int(setting[1]) if (setting := _ACCUMULATION.search(opening)) else 1
     source.totals = {name: merged(parts) for name, parts in totals.items()}
@@ -81,7 +97,8 @@ def parse(path: str, blocks: Iterator[tuple[int, str]], asked: frozenset[str]) -
 class _Reader:
     def __init__(self, asked: frozenset[str]) -> None:
         self.asked = asked
-        self.shapes: dict[bytes, list[_Slot]] = {}
+        self.shapes: dict[bytes, _Shape] = {}
+        self.heading: Heading | None = None
         self.groups: dict[tuple[str, ...], dict[str, list[Column]]] = {}
         self.others: dict[str, None] = {}
         self.count = self.lines = 0
@@ -105,12 +122,13 @@ class _Reader:
             return self.read(block)
         if len(self.shapes) > _MOST_SHAPES:
             self.shapes.clear()
-        batches: dict[tuple[_Slot, ...], list[int]] = defaultdict(list)
         for shape, lines in members.items():
             if shape not in self.shapes:
                 line = data[line_starts[lines[0]] : line_starts[lines[0] + 1] - 1] if shape else b""
-                self.shapes[shape] = self._slots(bytes(line[:_LONGEST_LINE]), shape)
-            batches[tuple(self.shapes[shape])] += lines
+                self.shapes[shape] = self._parsed(bytes(line[:_LONGEST_LINE]).decode(), shape)
+        batches: dict[tuple[_Slot, ...], list[int]] = defaultdict(list)
+        for slots, lines in self._slotted(members):
+            batches[slots] += lines
         for slots, lines in batches.items():
             index = np.sort(lines)
             for slot in slots:
@@ -126,27 +144,55 @@ class _Reader:
                 self.count += len(index)
         self.lines += len(line_starts)
 
-    def _slots(self, line: bytes, shape: bytes) -> list[_Slot]:
-        if not self.asked and not _WORTH_READING.search(shape):
-            return []
-        text = line.decode()
+    def _parsed(self, line: str, shape: bytes) -> _Shape:
+        is_worth_reading = self.asked or _WORTH_READING.search(shape)
+        slots = self._slots(line, fields(line, self.asked)) if is_worth_reading else ()
+        is_report = any(names.is_measure(slot.name) for slot in slots)
+        return _Shape(line, None if is_report else as_heading(line), {None: slots})
+
+    def _slotted(
+        self, members: dict[bytes, list[int]]
+    ) -> Iterator[tuple[tuple[_Slot, ...], list[int]]]:
+        """The slots of each shape's lines, which may depend on the last heading above them."""
+        shapes = [(self.shapes[shape], lines) for shape, lines in members.items()]
+        marks = {line: shape.heading for shape, lines in shapes if shape.heading for line in lines}
+        starts = sorted(marks)
+        headings = [
+            h if h and h.readings else None for h in (self.heading, *map(marks.get, starts))
+        ]
+        self.heading = headings[-1]
+        if not any(headings):
+            yield from ((shape.slots[None], lines) for shape, lines in shapes)
+            return
+        for shape, lines in shapes:
+            below: dict[int, list[int]] = defaultdict(list)
+            for line in lines:
+                below[bisect(starts, line)].append(line)
+            for index, rows in below.items():
+                heading = headings[index]
+                if heading and heading not in shape.slots:
+                    cells = row_fields(shape.line, heading, self.asked)
+                    shape.slots[heading] = self._slots(shape.line, cells) or shape.slots[None]
+                yield shape.slots[heading], rows
+
+    def _slots(self, text: str, found: list[Field]) -> tuple[_Slot, ...]:
         runs = [run.span() for run in re.finditer(r"\d+", text)]
 
         def slot(name: str, span: Span) -> _Slot:
             inside = [i for i, (start, end) in enumerate(runs) if span[0] < end and start < span[1]]
             if not inside:
-                return _Slot(name, 0, 0, 0, float(text[slice(*span)]))
+                return _Slot(name, 0, 0, 0, float(text[slice(*span)] or 0))
             return _Slot(name, inside[0], inside[-1], runs[inside[0]][0] - span[0])
 
         slots = []
-        for field in fields(text, self.asked):
-            if field.name in self.asked or is_kept(field.name):
+        for field in found:
+            if field.name in self.asked or field.name in MARKS or is_kept(field.name):
                 slots.append(slot(field.name, field.span))
                 if field.total and names.counter(field.name) is not None:
                     slots.append(slot(field.name + TOTAL, field.total))
             elif len(self.others) < 100:
                 self.others[field.name] = None
-        return slots
+        return tuple(slots)
 
 
 def _plain(block: str) -> bytes:
@@ -156,7 +202,8 @@ def _plain(block: str) -> bytes:
         for escape in _SPELT_ESCAPES:
             block = block.replace(escape, "[")
         block = _BARE_COLOUR.sub("", block)
-    block = unicodedata.normalize("NFKC", block)  # Wide colons, and spaces that do not break.
+    block = unicodedata.normalize("NFKC", in_english(block))  # For spaces that do not break.
+    block = block.replace("\u2502", "|").replace("\u2503", "|")  # The rules of a drawn table.
     text = block.replace("\u2212", "-").encode("ascii", "ignore").replace(b"\b", b"").lower()
     return text.replace(b"it/s]", b"it/s]\n").replace(b"s/it]", b"s/it]\n")
 

@@ -10,11 +10,17 @@ from optsched.logs import names
 from optsched.logs.source import MLFLOW, Collector, Source
 from optsched.schedules.schedule import Floats
 
-_LINE = re.compile(r"\d{10,13} +([-+.\de]+|nan|-?inf) +\d+( +\S+ +\S+)? *$", re.I | re.M)
+# The step may be followed by the id of a run, and the name and digest of a data set.
+_VALUE = r" +([-+.\de]+|nan|-?inf)"
+_LINE = re.compile(
+    rf"\d{{10,13}}{_VALUE} +\d+( +\S+ +\S+| +[^\n]*\b[0-9a-f]{{8,}})? *$", re.I | re.M
+)
+# The first releases wrote no step.
+_STEPLESS = re.compile(rf"\d{{10}}(\d{{3}})?{_VALUE} *$", re.I | re.M)
 
 
 def is_metric(start: str) -> bool:
-    return bool(_LINE.match(start.lstrip()))
+    return bool(_LINE.match(start.lstrip()) or _STEPLESS.match(start.lstrip()))
 
 
 def is_needed(name: str, asked: frozenset[str]) -> bool:
@@ -26,6 +32,8 @@ def read_metric(path: str, blocks: Iterator[tuple[int, str]]) -> Floats:
     parts = [np.empty((0, 3))]
     for before, block in blocks:
         lines = block.split("\n")
+        if _STEPLESS.match(block.lstrip()):
+            lines = [f"{line} 0" if line.strip() else "" for line in lines]
         try:
             if block.strip():
                 parts.append(np.loadtxt(lines, usecols=(0, 1, 2), ndmin=2))

@@ -1,7 +1,7 @@
 """The names and values in one line of console text, whichever trainer printed it."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from optsched.logs import names
 from optsched.logs.names import Counter
@@ -10,18 +10,31 @@ _STAMPS = re.compile(
     r"\d{2,4}[-/]\d\d[-/]\d{2,4}(t(?=\d))?|\b\d\d/\d\d(?= \d\d:\d\d:)"
     r"|(?<![\d.])\d+:\d\d(:\d\d([.,]\d+)?|(?=[<,\]]))|(?<=\.py):\d+|(?<=\[rank)\d+"
 )
-_NUMBER = r"[-+]?(?:\d{1,3}(?:,\d{3})+(?![\d.])|\d+\.\d*|\.\d+|\d+)(?:e[-+]?\d+)?"
+NUMBER = r"[-+]?(?:\d{1,3}(?:,\d{3})+(?![\d.])|\d+\.\d*|\.\d+|\d+)(?:e[-+]?\d+)?"
 _VALUE = re.compile(
     rf"(?:(?<![\w.@#])(?<!\w[-/])|(?<=\bstep)|(?<=\biter)|(?<=\bepoch)|(?<=\d-)(?=\d+batch))"
-    rf"(?P<number>{_NUMBER}|-?(?:nan|inf)\b(?! [a-z]))"
+    rf"(?P<number>{NUMBER}|-?(?:nan|inf)\b(?! [a-z]))"
     r"(?:(?: */ *| of )(?P<total>\d{1,3}(?:,\d{3})+|\d+)(?![\d.]))?(?P<unit>[a-z%][\w/%]*)?"
 )
-_AVERAGE = re.compile(rf" *\( *({_NUMBER})\)")
+_AVERAGE = re.compile(rf" *\( *({NUMBER})\)")
 _NAME_AFTER = re.compile(r" ((?:avg )?loss|rate|lr)(,|$)")
+_COUNTED_AFTER = re.compile(r" (?:training )?(step|iter|update|epoch|batch)")
 _ABBREVIATED = {"ep.": "epoch", "up.": "update", "it.": "iter", "l.r.": "lr"}
 _LEAD_IN = re.compile(r"(tensor|array|np\.float\d+)\($")
 _BREAK = re.compile(r"[|,;{}\[\]()\t<>*:=\"'!]| -+ |  |\. ")
 _SPLIT_WORD = re.compile(rf"(?<![\w./-])({'|'.join(sorted(names.SPLITS))})(?![\w/-]|\.\w)")
+_TRAINING, _HELD_OUT = "|".join(sorted(names.TRAINING)), "|".join(sorted(names.HELD_OUT))
+_PAIR = re.compile(rf"\b({_TRAINING})(?:[ _]loss)? ?/ ?({_HELD_OUT})(?![a-z])")
+_SECOND = re.compile(rf" */ *({NUMBER})")
+_SPLIT_AFTER = re.compile(rf" ?\(({_TRAINING}|{_HELD_OUT})\)(?! *[:=]? *\d)")
+_PREFIX = re.compile(
+    r".{0,120}?\b(info|debug|warning)\b *(\]:?|[:|-])?"
+    r"|\[?[\d/-]{5,10}[ t]\d\d:\d\d:[\d.,]*\d\]?( ?[:|-])?"
+)
+_ASIDE = r"(results?|metrics|set|summary|stats|phase|running|on|at|for|epoch|step|\d+)\b[\W_]*"
+_HEADING = re.compile(rf"\W*({_ASIDE})*({_HELD_OUT})\b\W*({_ASIDE})*")
+# A row of a table that has a name and its value on each line.
+_BOXED = re.compile(r" *\|[^|]+\| *[-+.\de]+ *\| *")
 _NOISE = frozenset({"info", "debug", "warning", "s", "ms", "sec", "m", "-", "--", "and", "with"})
 _PROSE = frozenset({"from", "to", "of", "at", "by", "than", "in", "for", "not", "after", "every"})
 _NOT_A_POSITION = frozenset(
@@ -39,6 +52,12 @@ _SPELLINGS = {
     Counter.EXAMPLE: "samples",
 }
 BAR, LEADING_NUMBER = "progress bar", "leading number"
+# Fields that hold no value of the run, and only say what kind of line theirs is.
+HEADING, THOUSANDS = "<heading>", "<thousands>"
+BATCH_OF_TEST, MEAN_OF_TEST = "<looped>", "<looped and averaged>"
+MARKS = frozenset({HEADING, THOUSANDS, BATCH_OF_TEST, MEAN_OF_TEST})
+# Ends the name of a loss that follows a held-out metric, as in "val acc 0.9, loss 2.1".
+AFTER_METRIC = " (after val)"
 Span = tuple[int, int]
 
 
@@ -57,37 +76,114 @@ def fields(line: str, asked: frozenset[str]) -> list[Field]:
     Counters get one spelling each. A loss that follows a word such as "validation" gets that
     word in its name.
     """
+    is_heading = bool(_HEADING.fullmatch(without_prefix(line)[:200]))
     line = _STAMPS.sub(lambda stamp: "|" * len(stamp[0]), line)
-    found: dict[str, Field] = {}
-    split = named_split = previous = ""
-    end = 0
+    if _BOXED.fullmatch(line):
+        line = line.replace("|", ":")
+    reading = _Reading(line, asked)
     for value in _VALUE.finditer(line):
-        before, phrase, end = *_phrase(line[end : value.start()]), value.end()
-        span = value.span("number")
-        name = phrase if phrase in asked else _name(phrase, value, line, previous)
+        reading.add(value)
+    return [*reading.finish(), *([Field(HEADING, (0, 0))] if is_heading else [])]
+
+
+def without_prefix(line: str) -> str:
+    """The line without the time, rank and level that a logger puts before its messages."""
+    return line[prefix.end() :] if (prefix := _PREFIX.match(line)) else line
+
+
+class _Reading:
+    """One line's numbers from left to right, since earlier words bear on later names."""
+
+    def __init__(self, line: str, asked: frozenset[str]) -> None:
+        self.line, self.asked = line, asked
+        self.found: dict[str, Field] = {}
+        self.end = 0
+        self.previous = ""
+        self.split = ""  # As in "Test: ... loss 2.1".
+        self.metric_split = ""  # As in "val acc 0.9".
+        self.announced = ""  # As in "loss at step 5: 2.1".
+        self.is_averaged = False
+
+    def add(self, value: re.Match[str]) -> None:
+        gap, self.end = self.line[self.end : value.start()], value.end()
+        before, phrase = _phrase(gap)
+        name = phrase if phrase in self.asked else _name(phrase, value, self.line, self.previous)
+        if self.announced and not phrase and "." in value["number"]:
+            name = self.announced
+        self.announced = _loss_in(phrase) if names.counter(name) is not None else ""
         is_loss = names.loss_rank(name) is not None
-        split = ([split, *_SPLIT_WORD.findall(before if is_loss else f"{before} {phrase}")])[-1]
-        if split and not is_loss and names.counter(name) is None and split in phrase.split():
-            # "val acc 0.9" speaks for a later loss only if the line has had one by that name.
-            split, named_split = "", split
-        if is_loss and not names.SPLITS.intersection(names.words(name)):
-            word = split or (named_split if name in found else "")
-            if word in names.HELD_OUT and name not in asked:
-                name = f"{'test' if word.startswith('test') else 'val'} {name}"
-                # Evaluation loops print a batch's loss, then the mean so far in brackets.
-                if average := _AVERAGE.match(line, end):
-                    span = average.span(1)
-        if name and name not in found:
-            found[name] = Field(name, span, value.span("total") if value["total"] else None)
-        previous = name
-    if split in names.HELD_OUT:  # These count the batches of the evaluation.
-        return [field for field in found.values() if field.name not in ("batch", BAR)]
-    return list(found.values())
+        self._follow_split(before if is_loss else f"{before} {phrase}", phrase, name)
+        field = Field(name, value.span("number"), value.span("total") if value["total"] else None)
+        if name in self.asked:
+            new = [field]
+        elif value["unit"] == "k" and name:
+            new = [field, Field(THOUSANDS, field.span)]
+        else:
+            new = self._with_stated_splits(gap, field) or [self._in_split(field)]
+        for field in new:
+            if is_loss and phrase and field.name in self.found:
+                field = replace(field, name=f"{field.name} (second)")
+            if field.name:
+                self.found.setdefault(field.name, field)
+        self.previous = new[0].name
+
+    def finish(self) -> list[Field]:
+        if self.split in names.HELD_OUT:  # These count the batches of the evaluation.
+            counts = [self.found.pop(name) for name in ("batch", BAR) if name in self.found]
+            if counts and any(names.loss_rank(name) is not None for name in self.found):
+                mark = MEAN_OF_TEST if self.is_averaged else BATCH_OF_TEST
+                self.found[mark] = Field(mark, counts[0].span)
+        return list(self.found.values())
+
+    def _follow_split(self, text: str, phrase: str, name: str) -> None:
+        self.split = [self.split, *_SPLIT_WORD.findall(text)][-1]
+        is_metric = names.loss_rank(name) is None and names.counter(name) is None
+        if is_metric and self.split in phrase.split() and self.split != phrase:
+            self.split, self.metric_split = "", self.split
+
+    def _with_stated_splits(self, gap: str, field: Field) -> list[Field]:
+        """Read "train/val loss: 2.1/2.2" and "loss: 2.1 (train), 2.2 (val)"."""
+        pair, second = _PAIR.search(gap[-60:]), _SECOND.match(self.line, self.end)
+        if pair and second and "loss" in gap[-40:]:
+            return [Field(f"{pair[1]} loss", field.span), Field(f"{pair[2]} loss", second.span(1))]
+        after = _SPLIT_AFTER.match(self.line, self.end)
+        if after and set(names.words(field.name or self.previous)) - names.SPLITS == {"loss"}:
+            self.end = after.end()
+            return [Field(f"{after[1]} loss", field.span)]
+        return []
+
+    def _in_split(self, field: Field) -> Field:
+        """A loss whose own name does not say which data it is of takes that from its line."""
+        name = field.name
+        if names.loss_rank(name) is None or names.SPLITS.intersection(names.words(name)):
+            return field
+        word = self.split or self.metric_split
+        if word not in names.HELD_OUT:
+            return field
+        if not self.split and name not in self.found:
+            is_mixed = names.TRAINING.intersection(_SPLIT_WORD.findall(self.line))
+            return field if is_mixed else replace(field, name=name + AFTER_METRIC)
+        # Evaluation loops print a batch's loss, then the mean so far in brackets.
+        average = _AVERAGE.match(self.line, self.end)
+        self.is_averaged |= bool(average)
+        name = f"{'test' if word.startswith('test') else 'val'} {name}"
+        return Field(name, average.span(1) if average else field.span)
+
+
+def _loss_in(phrase: str) -> str:
+    """The loss that a phrase such as "val loss at the end of epoch" speaks of, or ""."""
+    words = phrase.split()
+    at = next((i for i, word in enumerate(words) if word.endswith(("loss", "cost"))), None)
+    if at is None:
+        return ""
+    splits = [word for word in words[at:] if word in names.SPLITS]
+    return " ".join([*splits, *(word for word in words[: at + 1] if word != "the")])
 
 
 def _phrase(text: str) -> tuple[str, str]:
     """Split the text before a number into what leads up to its name, and the name."""
     text = _LEAD_IN.sub("", text[-200:]).rstrip(" \t:=[(\"'#")
+    text = text.removesuffix(" is").removesuffix(" was")
     if aside := re.search(r"(?<=\w) ?\(([a-z ]+)\)$", text):  # As in "Epoch(train)".
         kept = aside[1] in names.SPLITS and names.counter(text[: aside.start()][-5:]) is None
         text = f"{aside[1]}|{text[: aside.start()]}{f' {aside[1]}' if kept else ''}"
@@ -104,11 +200,18 @@ def _name(phrase: str, value: re.Match[str], line: str, previous: str) -> str:
     before, after = line[: value.start()].rstrip(), line[value.end() : value.end() + 20]
     if value["unit"] in ("epoch", "batch"):  # As in "2epoch:train:481-500batch".
         return value["unit"]
+    spelling = counter_spelling(words)
+    if value["unit"] == "k" and spelling in ("step", "iter"):
+        return spelling
     if value["unit"]:
-        return ""  # A time, a size, a share, or a count that was rounded to "1.2k".
+        return ""  # A time, a size or a share.
     is_whole = number.replace(",", "").isdigit()
-    if spelling := _counter(words):
+    if spelling and not is_whole and not after.startswith(":") and (loss := _loss_in(phrase)):
+        return loss  # As in "loss for this epoch: 2.1".
+    if spelling:
         return spelling if is_whole or spelling == "epoch" else ""
+    if phrase == "eval" and line.startswith("s:"):
+        return ""  # llm.c's accuracy on HellaSwag.
     if is_whole and re.match(r"\]\s*\[ *\d+ */", after):  # As in "[3/90][20/500]".
         return "epoch"
     if not phrase and (trailing := _NAME_AFTER.match(after)):
@@ -116,6 +219,8 @@ def _name(phrase: str, value: re.Match[str], line: str, previous: str) -> str:
     if value["total"] and is_whole:
         return BAR if before.endswith("|") and after.startswith(" [") else "batch"
     if is_whole:
+        if words[-1:] == ["after"] and (unit := _COUNTED_AFTER.match(after)):
+            return counter_spelling([unit[1]])
         if phrase == "s" and value.start() == 2:  # llm.c
             return "step"
         opens_pair = before.endswith("[") and re.match(r", +\d+\]", after) and not phrase
@@ -134,7 +239,8 @@ def _name(phrase: str, value: re.Match[str], line: str, previous: str) -> str:
     return "" if _PROSE.intersection(words) else phrase
 
 
-def _counter(words: list[str]) -> str:
+def counter_spelling(words: list[str]) -> str:
+    """The one name for the counter that these words end in, or ""."""
     for count in (2, 1):
         kind = names.counter(" ".join(words[-count:])) if len(words) >= count else None
         if kind in _SPELLINGS:

@@ -16,6 +16,8 @@ from optsched.logs.source import TABLE, Collector, Source
 _NAME_AND_VALUE = re.compile(r"[:=]\W{0,2}\d|^[-+.\d]+(e[-+]?\d+)?$|\b(step|iter|epoch|loss) +\d")
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?|nan|inf", re.I)
 _ONE_WORD = re.compile(r"[\w/.@%()\[\]-]*")
+_TIME_OF_DAY = re.compile(r"\d\d:\d\d:\d\d")
+_STARTS_WITH_NUMBER = re.compile(r"\s*\d")
 _ROWS_LOOKED_AT = 5
 
 
@@ -30,8 +32,26 @@ def find_header(text: str, asked: frozenset[str]) -> Header | None:
         with_values = sum(bool(_NAME_AND_VALUE.search(name)) for name in metrics)
         is_line_of_text = 2 * with_values >= len(header.names)
         if known and not is_line_of_text and _has_numbers_below(text, header, known):
-            return header
+            return None if _is_console_text(text, header) else header
     return None
+
+
+def _is_console_text(text: str, header: Header) -> bool:
+    """Whether the table has colours, a logger's prefixes, or gaps that spaces cannot show."""
+    below = text[header.end : header.end + 100_000].split("\n")[:-1]
+    if _TIME_OF_DAY.search("".join(header.names[:2])) and not any(map(_is_chart, header.names)):
+        return True
+    rows = [line for line in below if _STARTS_WITH_NUMBER.match(line)]
+    if any("\x1b[" in row for row in rows):
+        return True
+    return header.delimiter == " " and any(
+        len(_cells(row, header)) != len(header.names) for row in rows
+    )
+
+
+def _is_chart(name: str) -> bool:
+    """A run in a chart's heading may be named after its time."""
+    return name == "step" or name.endswith(("_step", "__min"))
 
 
 def _has_numbers_below(text: str, header: Header, known: list[int]) -> bool:

@@ -1,0 +1,110 @@
+"""Find the held-out losses of console text that no single line shows to be such."""
+
+import numpy as np
+
+from optsched.logs import names
+from optsched.logs.parsers.groups import (
+    Group,
+    all_rows,
+    counters_of,
+    is_unmarked,
+    lines_where,
+    losses_of,
+    rows_of,
+)
+from optsched.logs.parsers.phrases import AFTER_METRIC, BATCH_OF_TEST, HEADING, MEAN_OF_TEST
+from optsched.logs.source import Column, Mask
+from optsched.schedules.schedule import Counts
+
+_LONGEST_SECTION = 12
+
+
+def with_evaluations(groups: list[Group], notes: list[str]) -> list[Group]:
+    """The groups, with one held-out loss for each evaluation. What is assumed goes in `notes`."""
+    groups = _under_headings(_after_metrics(groups), notes)
+    return [group for group in _ends_of_loops(groups, notes) if group and len(rows_of(group))]
+
+
+def _after_metrics(groups: list[Group]) -> list[Group]:
+    """The loss in "val acc 0.9, loss 2.1" is held out if other lines give a training loss."""
+    has_training = any(not names.is_held_out(n) for group in groups for n in losses_of(group))
+
+    def settled(name: str) -> str:
+        plain = name.removesuffix(AFTER_METRIC)
+        return f"val {plain}" if has_training and plain != name else plain
+
+    return [{settled(name): column for name, column in group.items()} for group in groups]
+
+
+def _under_headings(groups: list[Group], notes: list[str]) -> list[Group]:
+    """A bare loss just below a line such as "Validation:" is that evaluation's."""
+    headings = all_rows([group for group in groups if HEADING in group])
+    counted = all_rows([group for group in groups if counters_of(group)])
+    groups = [{n: column for n, column in group.items() if n != HEADING} for group in groups]
+    named = all_rows([g for g in groups if any(map(names.is_held_out, losses_of(g)))])
+    if len(headings) < 2 or 2 * len(named) >= len(headings):
+        return groups
+    parted = []
+    for group in groups:
+        losses = losses_of(group)
+        if not losses or counters_of(group) or not all(map(is_unmarked, losses)):
+            parted.append(group)
+            continue
+        rows = rows_of(group)
+        heading = _before(headings, rows)
+        is_first = (_before(rows, rows) < heading) & (_before(counted, rows) <= heading)
+        is_below = is_first & (rows - heading <= _LONGEST_SECTION)
+        if 2 * is_below.sum() <= len(headings):
+            parted.append(group)
+            continue
+        notes.append(
+            f"{losses[0]!r} is read as a held-out loss where it follows a heading such as "
+            "'Validation'"
+        )
+        held_out = {f"val {name}": group[name].where(is_below) for name in losses}
+        parted += [lines_where(group, ~is_below), held_out]
+    return parted
+
+
+def _before(marks: Counts, rows: Counts) -> Counts:
+    """The last of `marks` before each of `rows`, or -1."""
+    return np.append(marks, -1)[np.searchsorted(marks, rows) - 1]
+
+
+def _ends_of_loops(groups: list[Group], notes: list[str]) -> list[Group]:
+    """An evaluation may print a line a batch. Its last counts, unless a summary follows it."""
+    plain = [group for group in groups if BATCH_OF_TEST not in group and MEAN_OF_TEST not in group]
+    training = all_rows([g for g in plain if not all(map(names.is_held_out, losses_of(g)))])
+    ended = []
+    for group in groups:
+        is_mean = MEAN_OF_TEST in group
+        batches = group.pop(MEAN_OF_TEST if is_mean else BATCH_OF_TEST, None)
+        if batches is not None and not (is_last := _last_batches(batches, training)).all():
+            group = lines_where(group, is_last)
+            for name in filter(names.is_held_out, losses_of(group)):
+                if _is_summed_up(name, int(is_last.sum()), plain):
+                    group[f"{name} (by batch)"] = group.pop(name)
+                elif not is_mean:
+                    notes.append(
+                        f"{name!r} is printed for each batch of an evaluation, and the last is "
+                        "used; unless that is a running mean, it is the loss of one batch"
+                    )
+        ended.append(group)
+    return ended
+
+
+def _last_batches(batches: Column, training: Counts) -> Mask:
+    starts_again = np.diff(batches.values) < 0
+    if not starts_again.any():  # The count is of the run's own steps.
+        return np.ones(len(batches), dtype=bool)
+    return np.append(starts_again | (np.diff(np.searchsorted(training, batches.rows)) > 0), True)
+
+
+def _is_summed_up(loss: str, evaluations: int, groups: list[Group]) -> bool:
+    def is_alike(other: str) -> bool:
+        is_same_split = ("test" in names.words(other)) == ("test" in names.words(loss))
+        is_as_whole = (names.loss_rank(other) or 0) <= max(names.loss_rank(loss) or 0, 2)
+        return names.is_held_out(other) and is_same_split and is_as_whole
+
+    summaries = all_rows([group for group in groups if any(map(is_alike, losses_of(group)))])
+    return 2 * len(summaries) >= evaluations

@@ -1,0 +1,43 @@
+"""The lines of console text that hold the same names, as a column for each name."""
+
+import numpy as np
+
+from optsched.logs import names
+from optsched.logs.source import Column, Mask, distinct
+from optsched.schedules.schedule import Counts
+
+Group = dict[str, Column]
+
+
+def is_kept(name: str) -> bool:
+    """Whether the name is that of a loss, a rate or a counter."""
+    return names.is_measure(name) or names.counter(name) is not None
+
+
+def rows_of(group: Group) -> Counts:
+    return next(iter(group.values())).rows
+
+
+def all_rows(groups: list[Group]) -> Counts:
+    return distinct(np.concatenate([np.array([], np.int64), *map(rows_of, groups)]))
+
+
+def losses_of(group: Group, asked: frozenset[str] = frozenset()) -> list[str]:
+    return [
+        name
+        for name in group
+        if names.loss_rank(name) is not None or (name in asked and not is_kept(name))
+    ]
+
+
+def counters_of(group: Group) -> list[str]:
+    return [name for name in group if names.counter(name) is not None]
+
+
+def is_unmarked(loss: str) -> bool:
+    """Whether the name leaves open which data the loss is of."""
+    return not names.SPLITS.intersection(names.words(loss))
+
+
+def lines_where(group: Group, keep: Mask | slice) -> Group:
+    return {name: column.where(keep) for name, column in group.items()}
