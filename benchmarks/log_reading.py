@@ -52,6 +52,12 @@ TEXTS = {
     ),
     "console, printed dicts": ("", RECORD.replace('"', "'") + "\n", ""),
     "console, Megatron": ("", MEGATRON, ""),
+    "console, in Chinese": ("", "步数: {t} | 训练损失: {loss:.4f} | 学习率: {lr:.3e}\n", ""),
+    "console, a table": (
+        "Loading a shard\n" * 200 + "step  train loss  lr  time\n",
+        "{t:7}  {loss:.4f}  {lr:.3e}  00:01\n",
+        "",
+    ),
     "console, a hash a line": ("", "step {t} | data {hash} | loss {loss:.4f} | lr {lr:.3e}\n", ""),
 }
 
@@ -72,7 +78,7 @@ def rows(count: int) -> Iterator[dict[str, object]]:
 
 
 def write_text(parts: tuple[str, str, str], path: Path, count: int) -> None:
-    with path.open("w") as stream:
+    with path.open("w", encoding="utf-8") as stream:
         stream.write(parts[0])
         stream.writelines(parts[1].format(**row) for row in rows(count))
         stream.write(parts[2])

@@ -196,11 +196,26 @@ def _add_curves(run: Run, part: dict[str, _Placed], losses: list[str], rates: li
                 "Choose another with `lr_column`."
             )
     # Lightning writes the rate again on each kind of row, so rates are not tallied beside losses.
-    counted = [name for name in run.losses if len(curves[name].steps) > 1] or list(tallies)
+    counted = [name for name in run.losses if len(part[name][0]) > 1] or list(tallies)
     worst: Counter[str] = Counter()
     for name in counted:
         worst |= tallies[name]
-    run.warnings += ordering.describe(run.name, worst)
+    run.warnings += ordering.describe(run.name, worst) + _late_evaluations(run)
+
+
+def _late_evaluations(run: Run) -> list[str]:
+    """Lightning logs a test after the run one step on, and many modules call its loss val_loss."""
+    held_out, training = run.held_out, run.training
+    if run.format != TABLE or held_out is None or training is None or len(held_out.steps) < 3:
+        return []
+    earlier, last = np.diff(held_out.steps[-3:])
+    is_late = last == 1 < earlier and held_out.steps[-1] > training.steps[-1]
+    if not is_late or held_out.values[-1] == held_out.values[-2]:
+        return []
+    return [
+        f"In {run.name}, the last {held_out.name!r} is logged after the run's end, and may be of "
+        "the test set or of another checkpoint; if so, remove its row."
+    ]
 
 
 def _fresh(curve: Curve, run: Run) -> Curve:

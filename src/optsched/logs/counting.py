@@ -9,7 +9,7 @@ from optsched.logs import names
 from optsched.logs.log import UPDATES
 from optsched.logs.names import Counter
 from optsched.logs.options import LogOptions
-from optsched.logs.source import CONSOLE, EVENTS, MLFLOW, TABLE, Column, Source, distinct
+from optsched.logs.source import CONSOLE, EVENTS, JSON, MLFLOW, TABLE, Column, Source, distinct
 from optsched.schedules.schedule import MAX_STEPS, Counts, Floats
 
 EPOCHS, CALLS, ROWS, TOKENS = "epochs", "calls of log", "logged rows", "tokens"
@@ -294,7 +294,9 @@ class _Search:
         if (np.diff(progress.values) >= 0).all() and len(distinct(progress.values)) > 2:
             return None  # It only stands still between two reports.
         totals = self.source.totals.get(name)
-        printed = _usual(totals.at(progress.rows)) if totals else self._tally(name, progress)
+        printed = _usual(totals.latest(progress.rows)) if totals else self._tally(name, progress)
+        if printed and printed + 1 < progress.values.max():
+            printed = None  # That total is of another loop.
         length = printed or progress.values.max() + (progress.values.min() == 0)
         given = self.options.updates_per_step
         is_given = printed is None and given is not None and given >= length
@@ -322,18 +324,22 @@ class _Search:
         # PyTorch's examples print [640/60000], and old releases of Keras 60000/60000.
         is_batches = printed is None or gap < 320 or gap % 32 or gap == printed
         is_examples = self.source.counts_examples or not is_batches
-        whole = _filled(whole, _start(counted.values))
+        into_epoch = progress.values[0] if progress.values[0] <= gap else 0
+        whole = _filled(whole, max(_start(counted.values) - into_epoch, 0))
         axis = self._result(whole.round(), EXAMPLES if is_examples else UPDATES)
         axis.is_scaled = is_given
         return axis
 
     def _tally(self, name: str, progress: Column) -> float | None:
-        """The length of an epoch, where its summary says so, as in "Epoch: 1, Steps: 266"."""
+        """The length of an epoch by a bar beside the count, or by "Epoch: 1, Steps: 266"."""
         most, gap = progress.values.max(), np.diff(distinct(progress.values), prepend=0).max()
         for other, kind in self.counters.items():
             column = self.source.columns.get(other)
-            if other == name or kind > Counter.BATCH or column is None or len(column) < 2:
+            if other == name or kind > Counter.BAR or column is None or len(column) < 2:
                 continue
+            is_alongside = (np.abs(column.at(progress.rows) - progress.values) <= 1).mean() > 0.9
+            if is_alongside and other in self.source.totals:
+                return _usual(self.source.totals[other].values)
             is_apart = np.isnan(self.lead.at(column.rows)).all()
             if is_apart and np.ptp(column.values) == 0 and most <= column.values[0] < most + gap:
                 return float(column.values[0])
@@ -365,7 +371,24 @@ class _Search:
             for back in backs:
                 done = counts[:back][epochs[:back] < epochs[back]]
                 counts[back:] += (done[-1] if len(done) else 0) + 1 - counts[back]
-        return self._result(np.nan_to_num(Column(self.lead.rows, counts).latest(self.rows)), ROWS)
+        steps = np.nan_to_num(Column(self.lead.rows, counts).latest(self.rows))
+        if self.source.format == JSON:
+            self._spread_lists(steps)
+        return self._result(steps, ROWS)
+
+    def _spread_lists(self, steps: Floats) -> None:
+        """A list under another key runs alongside the leading loss, though it comes after it."""
+        first, last = self.lead.rows[[0, -1]]
+        for name, column in self.measures.items():
+            if len(column) < 2 or (column.rows[0] <= last and first <= column.rows[-1]):
+                continue
+            every = len(self.lead) / len(column)
+            steps[self._places(column)] = np.ceil(every * np.arange(1, len(column) + 1) - 1e-6)
+            if every != 1:
+                self.notes.append(
+                    f"{self.source.path} has lists of different lengths: {name!r} is taken to be "
+                    f"logged every {every:.4g} entries."
+                )
 
     def _unit(self, name: str, kind: Counter, steps: Floats) -> str:
         at = distinct(self._progress(steps).values)

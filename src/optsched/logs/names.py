@@ -43,7 +43,7 @@ _MEASURED = frozenset({"ms", "s", "sec", "secs", "seconds", "time", "tok", "toke
 TRAINING = frozenset({"train", "training", "trn", "tr"})
 HELD_OUT = frozenset(
     {"val", "valid", "validation", "validate", "validating", "vali", "eval", "evaluation"}
-    | {"evaluating", "dev", "test", "testing", "heldout", "holdout"}
+    | {"evaluating", "dev", "test", "testing", "heldout", "holdout", "cv"}
 )
 SPLITS = TRAINING | HELD_OUT
 # llm.c's abbreviations, and Composer's name for a language model's loss.
@@ -57,7 +57,7 @@ _NOT_A_LOSS = frozenset(
     {"scale", "scaler", "scaling", "weight", "weights", "std", "var", "coef", "coeff", "factor"}
     | {"best", "min", "max", "lowest", "ppl", "perplexity", "time", "delta", "diff", "gap"}
     | {"lambda", "ratio", "count", "fn", "type", "grad", "threshold", "target", "improved"}
-    | {"decreased", "increased", "minimum", "maximum", "previous", "prev", "improvement"}
+    | {"decreased", "increased", "minimum", "maximum", "previous", "prev", "every"}
 )
 _NOT_A_RATE = frozenset(
     {"momentum", "decay", "max", "min", "peak", "base", "initial", "init", "warmup", "final"}
@@ -67,7 +67,7 @@ _MULTIPLIER = frozenset({"mult", "mul", "multiplier", "scale", "factor"})
 # These say how a loss was averaged, and not which loss it is.
 _AVERAGING = frozenset(
     {"avg", "average", "mean", "value", "step", "batch", "iter", "running", "current", "cur"}
-    | {"metrics", "global", "set", "reduced", "net", "is", "held", "out", "on", "the", "data"}
+    | {"metrics", "global", "set", "reduced", "net", "is", "held", "out", "on", "the"}
 )
 _WHOLE = frozenset({"total", "overall", "all"})
 _MAIN = frozenset(
@@ -95,6 +95,8 @@ SPLIT_LABELS = (
 LABELS = frozenset(RUN_LABELS + WEAK_RUN_LABELS + TAG_LABELS + SPLIT_LABELS)
 TOTALS = ("max_steps", "total_steps")
 VALUE = "value"
+# A counter's cell may hold its total too.
+COUNT_OF_TOTAL = re.compile(r"(\d{1,15}) ?/ ?\d+")
 
 
 def run_and_metric(name: str) -> tuple[str, str]:
@@ -117,7 +119,7 @@ def words(name: str) -> tuple[str, ...]:
 @lru_cache(_CACHED)
 def counter(name: str) -> Counter | None:
     """What the column counts, if it counts anything."""
-    metric = run_and_metric(name)[1]
+    metric = run_and_metric(name)[1].removesuffix("/max_steps")  # As ms-swift writes "20/500".
     if metric == "_step":
         return Counter.CALL
     last = words(metric.rpartition("/")[2])

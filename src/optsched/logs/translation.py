@@ -31,13 +31,12 @@ _TERMS = {
     ":": "\uff1a 为 為 是",
     ",": "\uff0c",
 }
-# Windows saves Chinese as GBK, which is decoded as cp1252, so each term has that spelling too.
-_SPELLINGS = [
-    (spelling, english)
-    for english, terms in _TERMS.items()
-    for term in terms.split()
-    for spelling in (term, term.encode("gbk", "ignore").decode("cp1252", "replace"))
-    if len(spelling) in (len(term), 2 * len(term)) and len(spelling.strip("\ufffd")) >= len(term)
+_SPELLINGS = [(term, english) for english, terms in _TERMS.items() for term in terms.split()]
+# Windows saves simplified Chinese in a code page of its own, which is decoded as cp1252.
+_SPELLINGS += [
+    (saved.decode("cp1252"), english)
+    for term, english in _SPELLINGS
+    if len(saved := term.encode("gb2312", "ignore")) == 2 * len(term)
 ]
 # As in 第3轮, "the third epoch", where the number comes before its name.
 _ORDINALS = {
@@ -49,12 +48,14 @@ _ORDINALS = {
         "batch": "批次?|batch",
     }.items()
 }
+# Progress bars are not ASCII either, and these rule them out quickly.
+_FIRST_BYTES = {spelling.encode()[0] for spelling, _ in _SPELLINGS}
 _EDGE = "\x01"
 
 
 def in_english(text: str) -> str:
     """`text` with the terms above as English words, which single spaces set apart."""
-    if text.isascii():
+    if text.isascii() or not any(map(text.encode(errors="ignore").__contains__, _FIRST_BYTES)):
         return text
     if "第" in text:
         for ordinal, english in _ORDINALS.items():

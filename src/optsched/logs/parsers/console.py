@@ -30,6 +30,7 @@ _COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 _BARE_COLOUR = re.compile(r"\[[0-9;]{1,20}m")
 _SPELT_ESCAPES = ("^[[", "\\x1b[", "\\033[", "\\u001b[", "#033[")
 _IDENTIFIER = re.compile(rb"(?<![\w.])(?=[0-9a-f-]{8})[0-9]*(?:[a-df]|e(?![-+]?\d+\b))[0-9a-f-]*\b")
+_PARAMETER_GROUP = re.compile(rb" \(group (\d+)\)")
 _WORTH_READING = re.compile(
     rb"loss|lr|rate|step|it[er ]|epoch|ep\b|updat|batch|tr[al]|val|te[ls]|nll|bp[bc]|xent|cost|mse"
     rb"|entropy|0/0|l\.r"
@@ -205,6 +206,8 @@ def _plain(block: str) -> bytes:
     block = unicodedata.normalize("NFKC", in_english(block))  # For spaces that do not break.
     block = block.replace("\u2502", "|").replace("\u2503", "|")  # The rules of a drawn table.
     text = block.replace("\u2212", "-").encode("ascii", "ignore").replace(b"\b", b"").lower()
+    if b"(group " in text:
+        text = _PARAMETER_GROUP.sub(rb"_group\1", text)
     return text.replace(b"it/s]", b"it/s]\n").replace(b"s/it]", b"s/it]\n")
 
 

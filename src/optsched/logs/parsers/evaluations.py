@@ -12,8 +12,8 @@ from optsched.logs.parsers.groups import (
     losses_of,
     rows_of,
 )
-from optsched.logs.parsers.phrases import AFTER_METRIC, BATCH_OF_TEST, HEADING, MEAN_OF_TEST
-from optsched.logs.source import Column, Mask
+from optsched.logs.parsers.phrases import AFTER_METRIC, BATCH_OF_TEST, HEADING, MEAN_OF_TEST, RECAP
+from optsched.logs.source import Column, Mask, distinct
 from optsched.schedules.schedule import Counts
 
 _LONGEST_SECTION = 12
@@ -21,8 +21,28 @@ _LONGEST_SECTION = 12
 
 def with_evaluations(groups: list[Group], notes: list[str]) -> list[Group]:
     """The groups, with one held-out loss for each evaluation. What is assumed goes in `notes`."""
-    groups = _under_headings(_after_metrics(groups), notes)
+    groups = _under_headings(_after_metrics(_without_recaps(groups)), notes)
     return [group for group in _ends_of_loops(groups, notes) if group and len(rows_of(group))]
+
+
+def _without_recaps(groups: list[Group]) -> list[Group]:
+    """A line about the best model so far repeats an earlier loss, at a step that may be past."""
+    plain = [group for group in groups if RECAP not in group]
+    reported = {names.is_held_out(name) for group in plain for name in losses_of(group)}
+    kept = []
+    for group in groups:
+        is_recap = group.pop(RECAP, None) is not None and not _is_marked_report(group, plain)
+        if not is_recap or not reported.issuperset(map(names.is_held_out, losses_of(group))):
+            kept.append(group)
+    return kept
+
+
+def _is_marked_report(group: Group, plain: list[Group]) -> bool:
+    """Some scripts put the word on their usual line, whose step no other line then has."""
+    twin = next((other for other in plain if set(other) == set(group)), None)
+    if twin is None or not losses_of(group):
+        return len(set(map(names.is_held_out, losses_of(group)))) == 2 and len(rows_of(group)) > 2
+    return any(not np.isin(group[n].values, twin[n].values).any() for n in counters_of(group))
 
 
 def _after_metrics(groups: list[Group]) -> list[Group]:
@@ -79,12 +99,14 @@ def _ends_of_loops(groups: list[Group], notes: list[str]) -> list[Group]:
     for group in groups:
         is_mean = MEAN_OF_TEST in group
         batches = group.pop(MEAN_OF_TEST if is_mean else BATCH_OF_TEST, None)
-        if batches is not None and not (is_last := _last_batches(batches, training)).all():
+        if batches is not None:
+            is_last = _last_batches(batches, training)
+            evaluations = max(len(distinct(np.searchsorted(training, batches.rows))), 1)
             group = lines_where(group, is_last)
             for name in filter(names.is_held_out, losses_of(group)):
-                if _is_summed_up(name, int(is_last.sum()), plain):
+                if _is_summed_up(name, evaluations, plain):
                     group[f"{name} (by batch)"] = group.pop(name)
-                elif not is_mean:
+                elif not is_mean and not is_last.all():
                     notes.append(
                         f"{name!r} is printed for each batch of an evaluation, and the last is "
                         "used; unless that is a running mean, it is the loss of one batch"

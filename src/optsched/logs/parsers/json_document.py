@@ -16,6 +16,7 @@ from optsched.schedules.schedule import Counts
 
 _SPACE = re.compile(r"[\s,]*")
 _COLON = re.compile(r"\s*:\s*")
+_NUMBERED = re.compile(r"(epoch|step|iter|iteration)[ _-]?(\d+)", re.I)
 _BATCH = 1000
 _STRETCH = 2**18
 _DECODER = json.JSONDecoder()
@@ -28,6 +29,15 @@ class _List:
     group: tuple[str, ...]
     name: str
     cells: list[Any]
+
+
+def _by_metric(lists: list[_List]) -> list[_List]:
+    """In {"loss": {"train": [...]}, "acc": {"train": [...]}} the outer keys are not runs."""
+    splits = [entry for entry in lists if entry.group and entry.name.lower() in names.SPLITS]
+    if all(names.loss_rank(entry.group[-1].lower()) is None for entry in splits):
+        return lists
+    moved = {id(e): _List(e.group[:-1], f"{e.name}/{e.group[-1]}", e.cells) for e in splits}
+    return [moved.get(id(entry), entry) for entry in lists]
 
 
 class Document:
@@ -76,6 +86,10 @@ class Document:
             self.at = colon.end()
             found[key] = self._decode() if key.isdecimal() else self._value((*keys, key))
         self.at += 1
+        numbered = [match for key in found if (match := _NUMBERED.fullmatch(key))]
+        if len(numbered) == len(found) > 1 and set(map(type, found.values())) == {dict}:
+            self._add_batch(keys, [{key[1]: key[2]} | found[key[0]] for key in numbered])
+            return None
         if len(found) < 2 or not all(map(str.isdecimal, found)):
             return found
         cells = list(found.values())
@@ -150,7 +164,7 @@ class Document:
     def _add_lists(self) -> None:
         """Lists of one length under one key are the columns of one table."""
         tables: dict[tuple[tuple[str, ...], int], dict[str, list[Any]]] = defaultdict(dict)
-        for entry in self.lists:
+        for entry in _by_metric(self.lists):
             if entry.cells and self.collector.wants(name := entry.name.strip().lower()):
                 tables[entry.group, len(entry.cells)][name] = entry.cells
         longest: dict[tuple[str, ...], tuple[Counts, bool]] = {}

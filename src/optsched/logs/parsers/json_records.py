@@ -55,6 +55,8 @@ def add_cells(
     if not kinds <= {int, float}:
         kept = [i for i, cell in enumerate(cells) if not _is_blank(cell)]
         cells, rows = [_unwrapped(cells[i]) for i in kept], rows[kept]
+        if names.counter(name) is not None:
+            cells = list(map(_without_total, cells))
     try:
         values = np.array(cells, dtype=np.float64)
     except (ValueError, OverflowError):
@@ -74,6 +76,11 @@ def _unwrapped(cell: Any) -> Any:
     if isinstance(cell, list) and isinstance(cell[0], float) and cell.count(cell[0]) == len(cell):
         cell = cell[0]
     return repr(cell) if cell is None or isinstance(cell, bool | list | dict) else cell
+
+
+def _without_total(cell: Any) -> Any:
+    count = isinstance(cell, str) and names.COUNT_OF_TOTAL.fullmatch(cell)
+    return count[1] if count else cell
 
 
 def _is_number(cell: Any) -> bool:

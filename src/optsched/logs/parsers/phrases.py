@@ -19,6 +19,8 @@ _VALUE = re.compile(
 _AVERAGE = re.compile(rf" *\( *({NUMBER})\)")
 _NAME_AFTER = re.compile(r" ((?:avg )?loss|rate|lr)(,|$)")
 _COUNTED_AFTER = re.compile(r" (?:training )?(step|iter|update|epoch|batch)")
+# Right answers are counted like batches, as in "Acc: 78.1% (100/128)".
+_SHARE = re.compile(r"\b(acc|accuracy|correct)\W*([\d.]+ ?% ?\()?$")
 _ABBREVIATED = {"ep.": "epoch", "up.": "update", "it.": "iter", "l.r.": "lr"}
 _LEAD_IN = re.compile(r"(tensor|array|np\.float\d+)\($")
 _BREAK = re.compile(r"[|,;{}\[\]()\t<>*:=\"'!]| -+ |  |\. ")
@@ -31,8 +33,11 @@ _PREFIX = re.compile(
     r".{0,120}?\b(info|debug|warning)\b *(\]:?|[:|-])?"
     r"|\[?[\d/-]{5,10}[ t]\d\d:\d\d:[\d.,]*\d\]?( ?[:|-])?"
 )
-_ASIDE = r"(results?|metrics|set|summary|stats|phase|running|on|at|for|epoch|step|\d+)\b[\W_]*"
+_ASIDE = (
+    r"(results?|error|metrics|set|summary|stats|phase|running|on|at|for|epoch|step|\d+)\b[\W_]*"
+)
 _HEADING = re.compile(rf"\W*({_ASIDE})*({_HELD_OUT})\b\W*({_ASIDE})*")
+_BEST = re.compile(r"(?<![\w./-])best(?![\w/-])")
 # A row of a table that has a name and its value on each line.
 _BOXED = re.compile(r" *\|[^|]+\| *[-+.\de]+ *\| *")
 _NOISE = frozenset({"info", "debug", "warning", "s", "ms", "sec", "m", "-", "--", "and", "with"})
@@ -53,9 +58,9 @@ _SPELLINGS = {
 }
 BAR, LEADING_NUMBER = "progress bar", "leading number"
 # Fields that hold no value of the run, and only say what kind of line theirs is.
-HEADING, THOUSANDS = "<heading>", "<thousands>"
+HEADING, THOUSANDS, RECAP = "<heading>", "<thousands>", "<recap>"
 BATCH_OF_TEST, MEAN_OF_TEST = "<looped>", "<looped and averaged>"
-MARKS = frozenset({HEADING, THOUSANDS, BATCH_OF_TEST, MEAN_OF_TEST})
+MARKS = frozenset({HEADING, THOUSANDS, RECAP, BATCH_OF_TEST, MEAN_OF_TEST})
 # Ends the name of a loss that follows a held-out metric, as in "val acc 0.9, loss 2.1".
 AFTER_METRIC = " (after val)"
 Span = tuple[int, int]
@@ -103,6 +108,7 @@ class _Reading:
         self.metric_split = ""  # As in "val acc 0.9".
         self.announced = ""  # As in "loss at step 5: 2.1".
         self.is_averaged = False
+        self.guessed = False  # Whether the count of batches had no name beside it.
 
     def add(self, value: re.Match[str]) -> None:
         gap, self.end = self.line[self.end : value.start()], value.end()
@@ -114,6 +120,11 @@ class _Reading:
         is_loss = names.loss_rank(name) is not None
         self._follow_split(before if is_loss else f"{before} {phrase}", phrase, name)
         field = Field(name, value.span("number"), value.span("total") if value["total"] else None)
+        self._note_recap(gap, name)
+        if name == "batch" and self.guessed and counter_spelling(phrase.split()):
+            del self.found[name]  # As the rank is in "(0/4) epoch 1, batch 50".
+        if name == "batch" and name not in self.found:
+            self.guessed = not counter_spelling(phrase.split())
         if name in self.asked:
             new = [field]
         elif value["unit"] == "k" and name:
@@ -128,12 +139,28 @@ class _Reading:
         self.previous = new[0].name
 
     def finish(self) -> list[Field]:
+        if BAR in self.found and not self.found[BAR].total and not self._has_loss():
+            del self.found[BAR]  # With no total, it cannot be told from the run's other bars.
+        base = next((name for name in ("base lr", "base_lr") if name in self.found), None)
+        if base and self._has_loss() and not any(map(names.is_rate, self.found)):
+            self.found["lr"] = replace(self.found[base], name="lr")
         if self.split in names.HELD_OUT:  # These count the batches of the evaluation.
             counts = [self.found.pop(name) for name in ("batch", BAR) if name in self.found]
-            if counts and any(names.loss_rank(name) is not None for name in self.found):
+            if counts and self._has_loss():
                 mark = MEAN_OF_TEST if self.is_averaged else BATCH_OF_TEST
                 self.found[mark] = Field(mark, counts[0].span)
         return list(self.found.values())
+
+    def _has_loss(self) -> bool:
+        return any(names.loss_rank(name) is not None for name in self.found)
+
+    def _note_recap(self, gap: str, name: str) -> None:
+        """Mark a line such as "Best model: epoch 9, val loss 2.1". "best acc 0.9" is a metric."""
+        is_placed = names.loss_rank(name) is not None or counter_spelling(
+            _phrase(gap)[1].split()[-1:]
+        )
+        if is_placed and _BEST.search(gap) and not self._has_loss():
+            self.found[RECAP] = Field(RECAP, (0, 0))
 
     def _follow_split(self, text: str, phrase: str, name: str) -> None:
         self.split = [self.split, *_SPLIT_WORD.findall(text)][-1]
@@ -187,7 +214,7 @@ def _phrase(text: str) -> tuple[str, str]:
     if aside := re.search(r"(?<=\w) ?\(([a-z ]+)\)$", text):  # As in "Epoch(train)".
         kept = aside[1] in names.SPLITS and names.counter(text[: aside.start()][-5:]) is None
         text = f"{aside[1]}|{text[: aside.start()]}{f' {aside[1]}' if kept else ''}"
-    words = _BREAK.split(text)[-1].split()[-4:]
+    words = _BREAK.split(text)[-1].replace(" the ", " ").split()[-4:]
     while _NOISE.intersection(words[:-1]):
         words = words[1:]
     phrase = " ".join(_ABBREVIATED.get(word, word) for word in words)
@@ -203,6 +230,8 @@ def _name(phrase: str, value: re.Match[str], line: str, previous: str) -> str:
     spelling = counter_spelling(words)
     if value["unit"] == "k" and spelling in ("step", "iter"):
         return spelling
+    if value["unit"] == "it" and after.startswith(" ["):
+        return BAR
     if value["unit"]:
         return ""  # A time, a size or a share.
     is_whole = number.replace(",", "").isdigit()
@@ -217,6 +246,8 @@ def _name(phrase: str, value: re.Match[str], line: str, previous: str) -> str:
     if not phrase and (trailing := _NAME_AFTER.match(after)):
         return "lr" if trailing[1] == "rate" else trailing[1]
     if value["total"] and is_whole:
+        if _SHARE.search(before[-30:]):
+            return ""
         return BAR if before.endswith("|") and after.startswith(" [") else "batch"
     if is_whole:
         if words[-1:] == ["after"] and (unit := _COUNTED_AFTER.match(after)):

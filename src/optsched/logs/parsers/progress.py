@@ -21,11 +21,12 @@ from optsched.logs.source import Column, distinct, merged
 # Marks the column that holds the 3000 of "step 100/3000".
 TOTAL = " (total)"
 _FEWEST_REPEATS = 3
+_LINES_BEFORE_START = 30
 
 
 def reports_of_progress(groups: list[Group], asked: frozenset[str]) -> list[Group]:
     """The run's own groups, with summaries and other loops under names of their own."""
-    return _main_bar(_apart(_main_loop(_progress(_unrounded(groups), asked))))
+    return _main_bar(_apart(_main_loop(_progress(_epochs_and_batches(_unrounded(groups)), asked))))
 
 
 def _unrounded(groups: list[Group]) -> list[Group]:
@@ -43,6 +44,15 @@ def _unrounded(groups: list[Group]) -> list[Group]:
         if np.abs(even.values - printed.values).max() <= 500:
             for group in reports:
                 group[name] = Column(rows_of(group), even.at(rows_of(group)))
+    return groups
+
+
+def _epochs_and_batches(groups: list[Group]) -> list[Group]:
+    """In WeNet's "Batch 3/200" the second number moves, so they are the epoch and the batch."""
+    for group in groups:
+        total = group.get("batch" + TOTAL)
+        if total and "epoch" not in group and 2 * (np.diff(total.values) > 0).sum() > len(total):
+            group["epoch"], group["batch"] = group["batch"], group.pop("batch" + TOTAL)
     return groups
 
 
@@ -77,6 +87,7 @@ def _progress(groups: list[Group], asked: frozenset[str]) -> list[Group]:
         if is_rate_alone and any(set(group) < set(report) for report in reports):
             continue  # It is a setting, printed at each start.
         is_spread = len(distinct(np.searchsorted(main, rows))) >= min(_FEWEST_REPEATS, len(main))
+        is_at_zero = any(group[name].values[-1] == 0 for name in counters_of(group))
         if is_spread or (losses_of(group, asked) and rows[-1] >= start):
             early = np.flatnonzero(rows < start)
             # Of such lines before the start, only the last can be an evaluation.
@@ -84,9 +95,16 @@ def _progress(groups: list[Group], asked: frozenset[str]) -> list[Group]:
             kept.append(lines_where(group, slice(first, None)))
         elif _leads_up_to(group, largest):
             kept.append(group)
-        elif losses_of(group) and any(group[name].values[-1] == 0 for name in counters_of(group)):
+        elif _is_opening_evaluation(group, start) or (losses_of(group) and is_at_zero):
             kept.append(lines_where(group, slice(-1, None)))
     return kept
+
+
+def _is_opening_evaluation(group: Group, start: int) -> bool:
+    """A run may evaluate before its first step, and end before it does so again."""
+    held_out = filter(names.is_held_out, losses_of(group))
+    is_whole = any((names.loss_rank(name) or 0) < 3 for name in held_out)
+    return is_whole and start - rows_of(group)[-1] <= _LINES_BEFORE_START
 
 
 def _leads_up_to(group: Group, main: Group) -> bool:

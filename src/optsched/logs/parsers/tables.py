@@ -12,6 +12,7 @@ from optsched.errors import InputError
 from optsched.files.table import Header, Table, headers, parse_rows
 from optsched.logs import names
 from optsched.logs.source import TABLE, Collector, Source
+from optsched.schedules.schedule import Floats
 
 _NAME_AND_VALUE = re.compile(r"[:=]\W{0,2}\d|^[-+.\d]+(e[-+]?\d+)?$|\b(step|iter|epoch|loss) +\d")
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?|nan|inf", re.I)
@@ -132,6 +133,16 @@ def _outside_quotes(blocks: Iterator[tuple[int, str]]) -> Iterator[tuple[int, st
         yield before, block
 
 
+def _numbers(table: Table, name: str) -> Floats:
+    try:
+        return table.numbers(name, gaps=True)
+    except InputError:
+        counts = list(map(names.COUNT_OF_TOTAL.fullmatch, table.texts(name)))
+        if names.counter(name) is None or not all(counts):
+            raise
+        return np.array([count[1] for count in counts if count], dtype=np.float64)
+
+
 def _collect(table: Table, collector: Collector) -> None:
     lines = np.array(table.lines, dtype=np.int64)
     for name in table.names:
@@ -140,7 +151,7 @@ def _collect(table: Table, collector: Collector) -> None:
             if name in names.LABELS:
                 collector.add_label(name, lines, table.texts(name))
             if wanted and name not in collector.source.faults:
-                values = table.numbers(name, gaps=True)
+                values = _numbers(table, name)
                 filled = table.filled(name) if np.isnan(values).any() else slice(None)
                 column = lines[filled], values[filled]
             else:
