@@ -50,6 +50,7 @@ BY_EPOCH = {
     "Chinese ordinals": printed("第{e}轮\uff0c训练集loss: {x}\uff0c测试集上的Loss为{v}"),
     "Chinese CSV": "轮次,训练损失,验证损失\n" + printed("{e},{x},{v}"),
     "Korean": printed("에폭 {e} 훈련 손실: {x}, 검증 손실: {v}"),
+    "short names": printed("Epoch {e} tr_loss {x} va_loss {v}"),
     "a pair": printed("Epoch {e} | Train/Val Loss: {x} / {v}"),
     "a pair after the name": printed("Epoch {e}: loss (train/val) {x}/{v}, acc 0.9"),
     "splits after the values": printed("Epoch {e}: loss {x} (train), {v} (val)"),
@@ -195,6 +196,22 @@ def test_first_lines_that_lack_a_field_are_kept(tmp_path):
 def test_llmc_accuracy_is_no_loss(tmp_path):
     run = read(tmp_path, printed("s:{t} tel:{v}\ns:{t} eval:0.2{e}", "s:{t} trl:{x}"))
     assert set(run.losses) == {"tel", "trl"}
+
+
+def test_bars_with_losses_that_run_on_without_their_returns(tmp_path):
+    text = printed(step="Epoch {e}: " + BAR).replace("\n", "")
+    assert read(tmp_path, text).training.steps.tolist() == STEPS
+
+
+def test_a_loss_that_is_named_twice_on_a_line_is_kept_apart_aloud(tmp_path):
+    run = read(tmp_path, printed(step="step {t} student: loss {x} | teacher: loss {v}"))
+    assert run.losses["loss (second)"].values.tolist() == list(map(held, STEPS))
+    assert "more than once" in said(run)
+
+
+def test_what_may_be_a_held_out_loss_is_offered(tmp_path):
+    run = read(tmp_path, printed("eval {t}: train {x} | val {v}", "iter {t} | loss {x}"))
+    assert run.loss().name == "loss" and "'val', which may be a held-out loss" in said(run)
 
 
 def evaluated_first(start, stop):

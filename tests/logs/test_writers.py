@@ -77,6 +77,11 @@ def test_ultralytics_raises_the_rate_of_half_its_groups(tmp_path):
     assert [rate.name for rate in run.rates] == ["lr/pg1"] and "`lr_column`" in run.warnings[0]
 
 
+def test_a_closing_message_is_not_a_record_cut_short(tmp_path):
+    run = read(tmp_path, lines('{{"step": {e}, "loss": {x}}}') + "Finished\n")
+    assert "not JSON objects" in run.warnings[0]
+
+
 def test_a_table_of_runs_is_not_a_run(tmp_path):
     with pytest.raises(InputError, match="a table of runs"):
         read(tmp_path, lines("run-{e},finished,{e}00,{x}", "Name,State,_step,loss\n"))

@@ -201,6 +201,25 @@ def _add_curves(run: Run, part: dict[str, _Placed], losses: list[str], rates: li
     for name in counted:
         worst |= tallies[name]
     run.warnings += ordering.describe(run.name, worst) + _late_evaluations(run)
+    run.warnings += _possibly_held_out(run)
+
+
+def _possibly_held_out(run: Run) -> list[str]:
+    """A name such as "val" or "val_bpb" does not show a loss like the training loss."""
+    if run.options.loss_column is not None or run.training is None or run.held_out is not None:
+        return []
+    vague = [
+        name
+        for name, curve in run.losses.items()
+        if names.is_held_out(name)
+        and names.loss_rank(name) == choosing.BY_ANOTHER_NAME
+        and len(curve.steps) >= choosing.ENOUGH_HELD_OUT
+    ]
+    return [
+        f"{run.name} logs {name!r}, which may be a held-out loss; to fit it in place of "
+        f"{run.training.name!r}, give `loss_column`."
+        for name in vague[:1]
+    ]
 
 
 def _late_evaluations(run: Run) -> list[str]:

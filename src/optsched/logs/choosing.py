@@ -12,7 +12,7 @@ from optsched.logs.log import Curve
 ENOUGH_HELD_OUT = 5
 # A fit needs this many losses in all, after the share of each run that it skips.
 FEWEST_FITTED, SKIPPED_SHARE = 8, 0.1
-_A_TERM, _BY_ANOTHER_NAME = 3, 4
+_A_TERM, BY_ANOTHER_NAME = 3, 4
 
 
 def main_losses(losses: Mapping[str, Curve], *, held_out: bool) -> list[Curve]:
@@ -23,7 +23,7 @@ def main_losses(losses: Mapping[str, Curve], *, held_out: bool) -> list[Curve]:
     ranks = {name: rank for name in losses if (rank := names.loss_rank(name)) is not None}
     # A lone value is a summary, such as the Trainer's closing train_loss.
     usable = [name for name in ranks if counts[name] > 1] or list(ranks)
-    usable = [name for name in usable if ranks[name] < _BY_ANOTHER_NAME] or usable
+    usable = [name for name in usable if ranks[name] < BY_ANOTHER_NAME] or usable
     found = [name for name in usable if names.is_held_out(name) == held_out]
     found = [name for name in found if not any(_is_term(name, other) for other in found)]
     if not found:

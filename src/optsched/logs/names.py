@@ -43,7 +43,7 @@ _MEASURED = frozenset({"ms", "s", "sec", "secs", "seconds", "time", "tok", "toke
 TRAINING = frozenset({"train", "training", "trn", "tr"})
 HELD_OUT = frozenset(
     {"val", "valid", "validation", "validate", "validating", "vali", "eval", "evaluation"}
-    | {"evaluating", "dev", "test", "testing", "heldout", "holdout", "cv"}
+    | {"evaluating", "dev", "test", "testing", "heldout", "holdout", "cv", "va"}
 )
 SPLITS = TRAINING | HELD_OUT
 # llm.c's abbreviations, and Composer's name for a language model's loss.

@@ -19,7 +19,7 @@ from optsched.logs import limits, names
 from optsched.logs.parsers.evaluations import with_evaluations
 from optsched.logs.parsers.groups import is_kept
 from optsched.logs.parsers.headed_rows import Heading, as_heading, row_fields
-from optsched.logs.parsers.phrases import MARKS, Field, Span, fields
+from optsched.logs.parsers.phrases import MARKS, SECOND, Field, Span, fields
 from optsched.logs.parsers.progress import TOTAL, reports_of_progress
 from optsched.logs.source import CONSOLE, Collector, Column, Source, merged
 from optsched.logs.translation import in_english
@@ -30,6 +30,7 @@ _COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 _BARE_COLOUR = re.compile(r"\[[0-9;]{1,20}m")
 _SPELT_ESCAPES = ("^[[", "\\x1b[", "\\033[", "\\u001b[", "#033[")
 _IDENTIFIER = re.compile(rb"(?<![\w.])(?=[0-9a-f-]{8})[0-9]*(?:[a-df]|e(?![-+]?\d+\b))[0-9a-f-]*\b")
+_RUN_ON_BAR = re.compile(rb"/(?:s|it), [^][\n]{0,500}\](?! *\n)")
 _PARAMETER_GROUP = re.compile(rb" \(group (\d+)\)")
 _WORTH_READING = re.compile(
     rb"loss|lr|rate|step|it[er ]|epoch|ep\b|updat|batch|tr[al]|val|te[ls]|nll|bp[bc]|xent|cost|mse"
@@ -87,6 +88,11 @@ def parse(path: str, blocks: Iterator[tuple[int, str]], asked: frozenset[str]) -
             elif name not in MARKS and collector.wants(name):
                 collector.add(name, column.rows, column.values)
     source = collector.finish()
+    notes += [
+        f"some lines name a loss more than once; the second is {name!r}, and any more are left out"
+        for name in source.columns
+        if name.endswith(SECOND)
+    ][:1]
     source.notes += [f"In {path}, {note}." for note in dict.fromkeys(notes)]
     source.counts_examples = bool(_EXAMPLES.search(opening))
     source.accumulation = int(setting[1]) if (setting := _ACCUMULATION.search(opening)) else 1
@@ -208,6 +214,8 @@ def _plain(block: str) -> bytes:
     text = block.replace("\u2212", "-").encode("ascii", "ignore").replace(b"\b", b"").lower()
     if b"(group " in text:
         text = _PARAMETER_GROUP.sub(rb"_group\1", text)
+    if b"it/s," in text or b"s/it," in text:
+        text = _RUN_ON_BAR.sub(rb"\g<0>\n", text)
     return text.replace(b"it/s]", b"it/s]\n").replace(b"s/it]", b"s/it]\n")
 
 

@@ -38,7 +38,7 @@ def is_document(start: str) -> bool:
 def parse_lines(path: str, blocks: Iterator[tuple[int, str]], asked: frozenset[str]) -> Source:
     collector = Collector(path, JSON_LINES, asked)
     skipped: list[int] = []
-    last = 0
+    last, is_cut = 0, False
     for before, block in blocks:
         lines = block.removesuffix("\n").split("\n")
         rows = before + 1 + np.arange(len(lines))
@@ -48,12 +48,13 @@ def parse_lines(path: str, blocks: Iterator[tuple[int, str]], asked: frozenset[s
             is_text = [bool(_REMARK.sub("", line).strip()) for line in lines]
             is_record = np.array([record is not None for record in each])
             skipped += rows[np.array(is_text) & ~is_record].tolist()
+            is_cut = block.rstrip().rpartition("\n")[2].lstrip().startswith("{")
             records, rows = [record for record in each if record is not None], rows[is_record]
         add_records(collector, records, rows)
         last = int(rows.max(initial=last))
-    if len(skipped) == 1 and skipped[0] > last:
+    if len(skipped) == 1 and skipped[0] > last and is_cut:
         collector.source.notes.append(f"{path}, line {skipped[0]} is cut short, and is left out.")
-    elif 3 * len(skipped) >= last and skipped[0] > 1:
+    elif 3 * len(skipped) >= last and 1 < skipped[0] < last:
         raise InputError(f"{path}, line {skipped[0]}: this is not a JSON object; remove the line.")
     elif skipped:
         collector.source.notes.append(

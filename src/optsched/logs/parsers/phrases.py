@@ -63,6 +63,8 @@ BATCH_OF_TEST, MEAN_OF_TEST = "<looped>", "<looped and averaged>"
 MARKS = frozenset({HEADING, THOUSANDS, RECAP, BATCH_OF_TEST, MEAN_OF_TEST})
 # Ends the name of a loss that follows a held-out metric, as in "val acc 0.9, loss 2.1".
 AFTER_METRIC = " (after val)"
+# Ends the name of a loss that its line has named before.
+SECOND = " (second)"
 Span = tuple[int, int]
 
 
@@ -133,7 +135,7 @@ class _Reading:
             new = self._with_stated_splits(gap, field) or [self._in_split(field)]
         for field in new:
             if is_loss and phrase and field.name in self.found:
-                field = replace(field, name=f"{field.name} (second)")
+                field = replace(field, name=field.name + SECOND)
             if field.name:
                 self.found.setdefault(field.name, field)
         self.previous = new[0].name
