@@ -203,6 +203,29 @@ def test_bars_with_losses_that_run_on_without_their_returns(tmp_path):
     assert read(tmp_path, text).training.steps.tolist() == STEPS
 
 
+@pytest.mark.parametrize("bar", ["━━━━ 1s 2ms/step", "[==>...] - ETA: 1s"])
+def test_keras_bars_that_run_on_into_the_next_count(tmp_path, bar):
+    text = printed(" - val_loss: {v}@", "{i}/170 " + bar + " - loss: {x:.4f}", "Epoch {e}/12@")
+    run = read(tmp_path, text.replace("\n", "").replace("@", "\n"))
+    assert run.training.steps.tolist() == STEPS
+    assert run.training.values.tolist() == list(map(loss, STEPS))
+
+
+def test_two_headings_are_enough_to_count_epochs(tmp_path):
+    text = printed(step="step={i}/170 loss={x}", head="Epoch {e}/2 started")
+    assert read(tmp_path, text[: text.index("Epoch 3")]).training.steps.tolist() == STEPS[:6]
+
+
+def test_an_evaluation_that_counts_steps_of_its_own_is_not_training(tmp_path):
+    end = "Eval begin...\nstep 10/20 - loss: 9.{e}\nstep 20/20 - loss: {v}"
+    run = read(tmp_path, printed(end, "step {i}/170 - loss: {x}", "Epoch {e}/12"))
+    assert run.training.values.tolist() == list(map(loss, STEPS))
+
+
+def test_a_bare_count_with_an_evaluation_each_time_may_be_of_epochs(tmp_path):
+    assert read(tmp_path, printed("[{e}/12]: train_loss: {x}, test_loss: {v}")).step_unit == "steps"
+
+
 def test_a_loss_that_is_named_twice_on_a_line_is_kept_apart_aloud(tmp_path):
     run = read(tmp_path, printed(step="step {t} student: loss {x} | teacher: loss {v}"))
     assert run.losses["loss (second)"].values.tolist() == list(map(held, STEPS))
@@ -212,6 +235,19 @@ def test_a_loss_that_is_named_twice_on_a_line_is_kept_apart_aloud(tmp_path):
 def test_what_may_be_a_held_out_loss_is_offered(tmp_path):
     run = read(tmp_path, printed("eval {t}: train {x} | val {v}", "iter {t} | loss {x}"))
     assert run.loss().name == "loss" and "'val', which may be a held-out loss" in said(run)
+
+
+def test_the_stages_of_one_script_are_runs_of_their_own(tmp_path):
+    text = "".join(f"step {t}/300 | loss: {loss(t)} | lrm: 1.0\n" for t in range(300))
+    text += "".join(f"step {t} | loss: {loss(t + 900)} | lrm: 0.5\n" for t in range(80))
+    for t in range(60):
+        text += f"Step {t} | Validation loss: {held(t)}\n" * (t % 10 == 0)
+        text += f"Step {t}/60 | Training loss: {loss(t)} | lrm: 0.25\n"
+    (tmp_path / "train.log").write_text(text)
+    runs = inspect_logs([tmp_path / "train.log"])
+    assert [run.last_step for run in runs] == [299, 79, 59]
+    assert [set(run.rates[0].values) for run in runs] == [{1}, {0.5}, {0.25}]
+    assert [run.held_out is None for run in runs] == [True, True, False]
 
 
 def evaluated_first(start, stop):

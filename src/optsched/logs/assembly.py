@@ -36,7 +36,8 @@ def assemble(source: Source, options: LogOptions, *, rates_only: bool = False) -
     axis = find_axis(source, measures, options)
     placed = {name: _placed(column, axis) for name, column in measures.items()}
     notes = [*source.notes, *axis.notes, *_closing_evaluations(source, placed)]
-    parts = _parts(placed)
+    stages = _stages(placed) if source.format == CONSOLE else [placed]
+    parts = [part for stage in stages for part in _parts(stage)]
     runs = []
     for number, part in enumerate(parts, 1):
         label = f"{source.run} #{number}".strip() if len(parts) > 1 else source.run
@@ -160,6 +161,31 @@ def _closing_evaluations(source: Source, placed: dict[str, _Placed]) -> list[str
                 "run's end, and is taken as the final loss."
             )
     return notes
+
+
+def _stages(placed: dict[str, _Placed]) -> list[dict[str, _Placed]]:
+    """A later script may print to the same file, with losses by other names and steps afresh."""
+    lead_rows, lead_steps, _ = next(iter(placed.values()))
+    later = [
+        name
+        for name, (rows, steps, _) in placed.items()
+        if len(lead_rows) and len(rows) > 1 and rows[0] > lead_rows[-1]
+        if names.loss_rank(name) is not None and steps[0] < min(steps[-1], lead_steps[-1])
+    ]
+    trained = [name for name in later if not names.is_held_out(name)]
+    if not trained:
+        return [placed]
+    cut = min(placed[name][0][0] for name in later)
+
+    def side(order: list[str], *, is_later: bool) -> dict[str, _Placed]:
+        kept = {name: (placed[name][0] >= cut) == is_later for name in order}
+        return {
+            name: (placed[name][0][keep], placed[name][1][keep], placed[name][2][keep])
+            for name, keep in kept.items()
+            if keep.any()
+        }
+
+    return [side(list(placed), is_later=False), side([trained[0], *placed], is_later=True)]
 
 
 def _parts(placed: dict[str, _Placed]) -> list[dict[str, _Placed]]:

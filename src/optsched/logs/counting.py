@@ -276,7 +276,10 @@ class _Search:
             return steps
         lengths = at[resets - 1] + (at[resets] == 0)
         if name in self.source.totals and self.counters.get(name) != Counter.EPOCH:
-            lengths = np.fmax(lengths, self.source.totals[name].at(progress.rows[resets - 1]))
+            totals = self.source.totals[name].at(progress.rows[edges[1:] - 1])
+            if len(np.unique(totals)) > 1:
+                return steps  # Each stretch has a length of its own, so it is a run of its own.
+            lengths = np.fmax(lengths, totals[:-1])
         self.notes.append(
             f"In {self.source.path}, {name!r} starts again {len(resets):,} time(s) while the loss "
             "carries on, so it is read as one run whose count continues."
@@ -408,8 +411,9 @@ class _Search:
             if self._has_a_row_an_epoch() and self.epoch.values[0] == at[0] == 0:
                 return EPOCHS
             held_out = [len(c) for n, c in self.measures.items() if names.is_held_out(n)]
-            is_dashboard = self.source.format in (EVENTS, MLFLOW) or kind == Counter.BAR
-            if is_dashboard and len(at) <= 1000 and max(held_out, default=0) >= len(at):
+            is_unnamed = self.source.format == CONSOLE and kind >= Counter.BATCH
+            is_vague = self.source.format in (EVENTS, MLFLOW) or is_unnamed
+            if is_vague and len(at) <= 1000 and max(held_out, default=0) >= len(at):
                 return STEPS
         # litgpt overwrites its count of updates with that of micro-batches.
         if gaps.min() > 1 and {"iter", "step", "iter_time"} <= set(self.source.names):

@@ -31,6 +31,8 @@ _BARE_COLOUR = re.compile(r"\[[0-9;]{1,20}m")
 _SPELT_ESCAPES = ("^[[", "\\x1b[", "\\033[", "\\u001b[", "#033[")
 _IDENTIFIER = re.compile(rb"(?<![\w.])(?=[0-9a-f-]{8})[0-9]*(?:[a-df]|e(?![-+]?\d+\b))[0-9a-f-]*\b")
 _RUN_ON_BAR = re.compile(rb"/(?:s|it), [^][\n]{0,500}\](?! *\n)")
+# Keras prints four decimals, which shows where the count of its next bar begins.
+_RUN_ON_KERAS = re.compile(rb": \d+\.\d{4}(?:e[-+]\d\d)?(?= *\d+/\d+ [ \[])")
 _PARAMETER_GROUP = re.compile(rb" \(group (\d+)\)")
 _WORTH_READING = re.compile(
     rb"loss|lr|rate|step|it[er ]|epoch|ep\b|updat|batch|tr[al]|val|te[ls]|nll|bp[bc]|xent|cost|mse"
@@ -214,6 +216,8 @@ def _plain(block: str) -> bytes:
     text = block.replace("\u2212", "-").encode("ascii", "ignore").replace(b"\b", b"").lower()
     if b"(group " in text:
         text = _PARAMETER_GROUP.sub(rb"_group\1", text)
+    if b"s/step" in text or b" - eta: " in text:
+        text = _RUN_ON_KERAS.sub(rb"\g<0>\n", text)
     if b"it/s," in text or b"s/it," in text:
         text = _RUN_ON_BAR.sub(rb"\g<0>\n", text)
     return text.replace(b"it/s]", b"it/s]\n").replace(b"s/it]", b"s/it]\n")

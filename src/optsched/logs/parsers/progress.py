@@ -87,6 +87,8 @@ def _progress(groups: list[Group], asked: frozenset[str]) -> list[Group]:
         if is_rate_alone and any(set(group) < set(report) for report in reports):
             continue  # It is a setting, printed at each start.
         is_spread = len(distinct(np.searchsorted(main, rows))) >= min(_FEWEST_REPEATS, len(main))
+        if set(counters_of(group)) == {"epoch"} and len(rows) == 2:  # A run of two epochs.
+            is_spread |= np.ptp(group["epoch"].values) == 1 and main[0] < rows[1] < main[-1]
         is_at_zero = any(group[name].values[-1] == 0 for name in counters_of(group))
         if is_spread or (losses_of(group, asked) and rows[-1] >= start):
             early = np.flatnonzero(rows < start)
@@ -117,7 +119,8 @@ def _leads_up_to(group: Group, main: Group) -> bool:
 def _main_loop(groups: list[Group]) -> list[Group]:
     """A loss from a loop of another length, such as Keras' evaluate, is not the training loss."""
     parted = []
-    for total in ("batch" + TOTAL, BAR + TOTAL):
+    for counter in ("batch", BAR, "step", "iter"):
+        total = counter + TOTAL
         looped = [g for g in groups if total in g and any(map(is_unmarked, losses_of(g)))]
         if not looped:
             continue
@@ -126,7 +129,10 @@ def _main_loop(groups: list[Group]) -> list[Group]:
         usual = lengths[np.argmax(counts * lengths)]
         for group in looped:
             is_main = group[total].values == usual
-            is_one_stretch = np.count_nonzero(np.diff(is_main)) <= 1
+            switches = np.count_nonzero(np.diff(is_main))
+            if counter in ("step", "iter") and switches < _FEWEST_REPEATS:
+                continue  # Steps have another total in another run, and in an extended one.
+            is_one_stretch = switches <= 1
             if is_one_stretch and min(is_main.sum(), (~is_main).sum()) > _FEWEST_REPEATS:
                 continue  # It is another run.
             other = {f"{n} (other loop)": group[n].where(~is_main) for n in losses_of(group)}
