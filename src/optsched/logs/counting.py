@@ -93,6 +93,7 @@ class _Search:
         steps = self._from_all_counters(name, own)
         if Counter.UPDATE < kind <= Counter.BAR and (axis := self._within_epochs(name, steps)):
             return axis
+        self._note_lone_epoch(name, steps)
         steps = self._inherited(self._continued(steps, name), name)
         total = _usual(self.source.totals[name].values) if name in self.source.totals else None
         stated = [self.source.columns.get(column) for column in names.TOTALS]
@@ -244,7 +245,10 @@ class _Search:
             is_behind = (
                 is_interleaved and not lacking.all() and np.nanmax(own) < np.nanmax(before) / 3
             )
-            if is_stuck or is_behind:
+            # Early litgpt prints micro-batches as the "step" of an evaluation.
+            is_ahead = stops > 1 and (own > 1.5 * before)[before > 0].all()
+            is_ahead = is_ahead and np.nanmax(own) > 1.5 * progress.values.max()
+            if is_stuck or is_behind or is_ahead:
                 steps[places] = np.nan_to_num(before)
                 self.notes.append(
                     f"In {self.source.path}, {measure!r} does not count {name!r} as the rest "
@@ -332,6 +336,15 @@ class _Search:
         axis = self._result(whole.round(), EXAMPLES if is_examples else UPDATES)
         axis.is_scaled = is_given
         return axis
+
+    def _note_lone_epoch(self, name: str, steps: Floats) -> None:
+        """Within one epoch, nothing shows whether the count starts again with each."""
+        at, epochs = self._progress(steps).values, np.floor(self.epoch.latest(self.lead.rows))
+        if len(at) > 1 and epochs[0] == epochs[-1] > 1 and _start(at) == 0:
+            self.notes.append(
+                f"{self.source.path} holds only epoch {epochs[0]:,.0f}, and {name!r} seems to "
+                "count from that epoch's start; give the log from the start of the run."
+            )
 
     def _tally(self, name: str, progress: Column) -> float | None:
         """The length of an epoch by a bar beside the count, or by "Epoch: 1, Steps: 266"."""

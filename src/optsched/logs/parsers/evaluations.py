@@ -3,6 +3,7 @@
 import numpy as np
 
 from optsched.logs import names
+from optsched.logs.names import Counter
 from optsched.logs.parsers.groups import (
     Group,
     all_rows,
@@ -16,13 +17,15 @@ from optsched.logs.parsers.phrases import AFTER_METRIC, BATCH_OF_TEST, HEADING, 
 from optsched.logs.source import Column, Mask, distinct
 from optsched.schedules.schedule import Counts
 
+OTHER_LINES = " (other lines)"
 _LONGEST_SECTION = 12
 
 
 def with_evaluations(groups: list[Group], notes: list[str]) -> list[Group]:
     """The groups, with one held-out loss for each evaluation. What is assumed goes in `notes`."""
     groups = _under_headings(_after_metrics(_without_recaps(groups)), notes)
-    return [group for group in _ends_of_loops(groups, notes) if group and len(rows_of(group))]
+    groups = [group for group in _ends_of_loops(groups, notes) if group and len(rows_of(group))]
+    return _without_echoes(_lookalikes_apart(groups, notes), notes)
 
 
 def _without_recaps(groups: list[Group]) -> list[Group]:
@@ -120,6 +123,50 @@ def _last_batches(batches: Column, training: Counts) -> Mask:
     if not starts_again.any():  # The count is of the run's own steps.
         return np.ones(len(batches), dtype=bool)
     return np.append(starts_again | (np.diff(np.searchsorted(training, batches.rows)) > 0), True)
+
+
+def _without_echoes(groups: list[Group], notes: list[str]) -> list[Group]:
+    """litgpt prints an evaluation once, and then again, rounded, on each line of training."""
+    for group in groups:
+        if all(map(names.is_held_out, losses_of(group))):
+            continue
+        for name in filter(names.is_held_out, losses_of(group)):
+            changes = np.count_nonzero(np.diff(group[name].values))
+            own = all_rows([other for other in groups if other is not group and name in other])
+            if len(own) >= max(changes, 1) and len(group[name]) > 2 * (changes + 1):
+                del group[name]
+                notes.append(
+                    f"{name!r} is repeated on the lines of training; only the evaluations' own "
+                    "lines are used"
+                )
+    return groups
+
+
+def _lookalikes_apart(groups: list[Group], notes: list[str]) -> list[Group]:
+    """A rarer kind of line that gives another loss for the same steps is a series of its own."""
+    reports = [(g, steps) for g in groups if losses_of(g) and (steps := _steps_of(g))]
+    if not reports:
+        return groups
+    main, main_steps = max(reports, key=lambda report: len(report[1]))
+    for group, steps in reports:
+        shared = [name for name in losses_of(group) if name in main and is_unmarked(name)]
+        if not shared or not 2 <= len(steps) <= len(main_steps) / 2:
+            continue
+        rows = steps.rows
+        is_same_step = np.abs(main_steps.latest(rows) - steps.values) <= 1
+        is_other_value = ~np.isclose(main[shared[0]].latest(rows), group[shared[0]].values, 1e-3)
+        if (is_same_step & is_other_value).mean() > 0.7:
+            group.update({name + OTHER_LINES: group.pop(name) for name in shared})
+            notes.append(
+                f"a second kind of line gives another {shared[0]!r} for the same steps; if that "
+                f"is a held-out loss, give `loss_column` {shared[0] + OTHER_LINES!r} to fit it"
+            )
+    return groups
+
+
+def _steps_of(group: Group) -> Column | None:
+    counts = [name for name in counters_of(group) if (names.counter(name) or 0) < Counter.BATCH]
+    return group[counts[0]] if counts else None
 
 
 def _is_summed_up(loss: str, evaluations: int, groups: list[Group]) -> bool:

@@ -14,7 +14,8 @@ NUMBER = r"[-+]?(?:\d{1,3}(?:,\d{3})+(?![\d.])|\d+\.\d*|\.\d+|\d+)(?:e[-+]?\d+)?
 _VALUE = re.compile(
     rf"(?:(?<![\w.@#])(?<!\w[-/])|(?<=\bstep)|(?<=\biter)|(?<=\bepoch)|(?<=\d-)(?=\d+batch))"
     rf"(?P<number>{NUMBER}|-?(?:nan|inf)\b(?! [a-z]))"
-    r"(?:(?: */ *| of )(?P<total>\d{1,3}(?:,\d{3})+|\d+)(?![\d.]))?(?P<unit>[a-z%][\w/%]*)?"
+    r"(?:(?: */ *| (?:out )?of )(?P<total>\d{1,3}(?:,\d{3})+|\d+)(?![\d.]))?"
+    r"(?P<unit>[a-z%][\w/%]*)?"
 )
 _AVERAGE = re.compile(rf" *\( *({NUMBER})\)")
 _NAME_AFTER = re.compile(r" ((?:avg )?loss|rate|lr)(,|$)")
@@ -22,7 +23,9 @@ _COUNTED_AFTER = re.compile(r" (?:training )?(step|iter|update|epoch|batch)")
 # Right answers are counted like batches, as in "Acc: 78.1% (100/128)".
 _SHARE = re.compile(r"\b(acc|accuracy|correct)\W*([\d.]+ ?% ?\()?$")
 _ABBREVIATED = {"ep.": "epoch", "up.": "update", "it.": "iter", "l.r.": "lr"}
-_LEAD_IN = re.compile(r"(tensor|array|np\.float\d+)\($")
+_LEAD_IN = re.compile(r"((tensor|array|np\.float\d+)\(|[-=]+> *)$")
+# A number that is part of a name, as the window is in "loss(100): 2.1".
+_QUALIFIER = re.compile(rf"(?<=[a-z])\({NUMBER}\)(?= *[:=])")
 _BREAK = re.compile(r"[|,;{}\[\]()\t<>*:=\"'!]| -+ |  |\. ")
 _SPLIT_WORD = re.compile(rf"(?<![\w./-])({'|'.join(sorted(names.SPLITS))})(?![\w/-]|\.\w)")
 _TRAINING, _HELD_OUT = "|".join(sorted(names.TRAINING)), "|".join(sorted(names.HELD_OUT))
@@ -32,11 +35,15 @@ _SPLIT_AFTER = re.compile(rf" ?\(({_TRAINING}|{_HELD_OUT})\)(?! *[:=]? *\d)")
 _PREFIX = re.compile(
     r".{0,120}?\b(info|debug|warning)\b *(\]:?|[:|-])?"
     r"|\[?[\d/-]{5,10}[ t]\d\d:\d\d:[\d.,]*\d\]?( ?[:|-])?"
+    r"|[iw]\d{4} [\d:. ]+ [\w.]+:\d+\]"  # glog
 )
 _ASIDE = (
     r"(results?|error|metrics|set|summary|stats|phase|running|on|at|for|epoch|step|\d+)\b[\W_]*"
 )
-_HEADING = re.compile(rf"\W*({_ASIDE})*({_HELD_OUT})\b\W*({_ASIDE})*")
+_HEADING = re.compile(
+    rf"\W*({_ASIDE})*(({_HELD_OUT})\b\W*({_ASIDE})*|(evaluating|validating) [^:=]{{0,60}})"
+)
+_BRACKETED_COUNT = re.compile(r" +\[(\d+)\] ")
 _BEST = re.compile(r"(?<![\w./-])best(?![\w/-])")
 # A row of a table that has a name and its value on each line.
 _BOXED = re.compile(r" *\|[^|]+\| *[-+.\de]+ *\| *")
@@ -83,19 +90,28 @@ def fields(line: str, asked: frozenset[str]) -> list[Field]:
     Counters get one spelling each. A loss that follows a word such as "validation" gets that
     word in its name.
     """
-    is_heading = bool(_HEADING.fullmatch(without_prefix(line)[:200]))
-    line = _STAMPS.sub(lambda stamp: "|" * len(stamp[0]), line)
+    message = without_prefix(line)
+    is_heading = bool(_HEADING.fullmatch(message[:200]))
+    line = _QUALIFIER.sub(_blanked, _STAMPS.sub(lambda stamp: "|" * len(stamp[0]), line))
     if _BOXED.fullmatch(line):
         line = line.replace("|", ":")
     reading = _Reading(line, asked)
     for value in _VALUE.finditer(line):
         reading.add(value)
+    if count := _BRACKETED_COUNT.match(line, len(line) - len(message)):
+        reading.found.setdefault(LEADING_NUMBER, Field(LEADING_NUMBER, count.span(1)))
     return [*reading.finish(), *([Field(HEADING, (0, 0))] if is_heading else [])]
 
 
 def without_prefix(line: str) -> str:
     """The line without the time, rank and level that a logger puts before its messages."""
     return line[prefix.end() :] if (prefix := _PREFIX.match(line)) else line
+
+
+def _blanked(qualifier: re.Match[str]) -> str:
+    """In "lr(1e-3): 0.5" it is a unit, so the value is parted from its name and left unread."""
+    is_unit = not qualifier[0].strip("()").isdigit()
+    return ("|" if is_unit else " ") * len(qualifier[0])
 
 
 class _Reading:
@@ -239,6 +255,9 @@ def _name(phrase: str, value: re.Match[str], line: str, previous: str) -> str:
     is_whole = number.replace(",", "").isdigit()
     if spelling and not is_whole and not after.startswith(":") and (loss := _loss_in(phrase)):
         return loss  # As in "loss for this epoch: 2.1".
+    is_pair = is_whole and before.endswith("[") and re.match(r", +\d+\]", after)
+    if is_pair and (not phrase or spelling == "step"):  # As in "[3, 200]".
+        return "epoch"
     if spelling:
         return spelling if is_whole or spelling == "epoch" else ""
     if phrase == "eval" and line.startswith("s:"):
@@ -256,8 +275,7 @@ def _name(phrase: str, value: re.Match[str], line: str, previous: str) -> str:
             return counter_spelling([unit[1]])
         if phrase == "s" and value.start() == 2:  # llm.c
             return "step"
-        opens_pair = before.endswith("[") and re.match(r", +\d+\]", after) and not phrase
-        if opens_pair or (phrase in names.TRAINING and re.match(r" \[ *\d+/", after)):
+        if phrase in names.TRAINING and re.match(r" \[ *\d+/", after):
             return "epoch"
         if previous == "epoch" and before.endswith(",") and after.startswith("]"):
             return "batch"

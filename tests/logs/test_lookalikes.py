@@ -1,0 +1,113 @@
+"""Values that would pass for another series, or for another step, if read by their names alone."""
+
+import json
+
+import pytest
+
+from optsched.logs import LogOptions, inspect_logs
+
+STEPS = list(range(50, 3001, 50))
+EVALUATED = list(range(500, 3001, 500))
+
+
+def loss(step):
+    return round(2 + 30 / (step + 20) ** 0.5, 4)
+
+
+def held(step):
+    return round(loss(step) + 1, 4)
+
+
+def read(folder, training, evaluation="", **options):
+    """Read a run that prints `training` every 50 steps, and `evaluation` after each epoch."""
+    lines = []
+    for t in STEPS:
+        done, into = divmod(t - 1, 500)
+        values = {"t": t, "micro": 8 * t, "e": done + 1, "i": into + 1, "x": loss(t), "v": held(t)}
+        values["shown"] = f"{held(500 * done):.3f}" if done else "n/a"
+        lines += [training.format(**values)] + [evaluation.format(**values)] * (t in EVALUATED)
+    (folder / "log").write_text("\n".join(filter(None, lines)) + "\n")
+    (run,) = inspect_logs([folder / "log"], LogOptions(**options))
+    return run
+
+
+def points(curve):
+    return list(zip(curve.steps.tolist(), curve.values.tolist(), strict=True))
+
+
+TRAINING = [(t, loss(t)) for t in STEPS]
+HELD_OUT = [(t, held(t)) for t in EVALUATED]
+
+
+@pytest.mark.parametrize(
+    ("training", "evaluation", "warning"),
+    [
+        ("iter {micro} step {t}: loss {x}", "step {micro}: val loss {v}", "does not count"),
+        (
+            "Epoch {e} | iter {micro} step {t} | loss train: {x}, val: {shown} |",
+            "iter {micro}: val loss {v}",
+            "repeated on the lines of training",
+        ),
+        (
+            '{{"lr": 0.001, "loss": {x}, "epoch": {e}, "step": {t}}}',
+            '{{"accuracy/top1": 51.2, "loss": {v}, "step": {e}}}',
+            "rows that have no rate",
+        ),
+        (
+            "step {t}, loss = {x}",
+            "*** Evaluating perplexity, Epoch {e}/6 ***\nppl: 20.1, loss: {v}",
+            "follows a heading",
+        ),
+        (
+            "[train] Step {t} out of 3000 | Loss --> {x}",
+            "[eval] Step {t} out of 3000 | Loss --> {v}",
+            "",
+        ),
+    ],
+    ids=["micro-batches", "an echo", "MMEngine", "a wordy heading", "arrows"],
+)
+def test_both_losses_are_at_their_steps(tmp_path, training, evaluation, warning):
+    run = read(tmp_path, training, evaluation)
+    assert (points(run.training), points(run.held_out)) == (TRAINING, HELD_OUT)
+    assert warning in " ".join(run.warnings)
+
+
+@pytest.mark.parametrize(
+    "training",
+    [
+        "I0301 10:11:12.123456 1401 writer.py:48] [{t}] accuracy=0.5, loss={x}",
+        'DLLL {{"step": [{e}, {i}], "data": {{"average_loss": {x}}}}}',
+        "step {t} loss(100): {x}",
+    ],
+    ids=["a count after glog's prefix", "an epoch and a batch as a pair", "a window in the name"],
+)
+def test_numbers_in_brackets(tmp_path, training):
+    assert points(read(tmp_path, training).training) == TRAINING
+
+
+def test_a_unit_in_a_name_is_not_its_value(tmp_path):
+    run = read(tmp_path, "step:{t} - train/loss:{x} - train/lr(1e-3):0.{t}")
+    assert points(run.training) == TRAINING and not run.rates
+
+
+def test_an_evaluation_that_prints_like_training_does_not_replace_it(tmp_path):
+    lines = "Step... ({t} | Loss: {x}, Learning Rate: 0.001)", "Step... ({t} | Loss: {v}, Acc: 0.5)"
+    run = read(tmp_path, *lines)
+    assert points(run.training) == TRAINING
+    assert "`loss_column` 'loss (other lines)'" in " ".join(run.warnings)
+    asked = read(tmp_path, *lines, loss_column="loss (other lines)")
+    assert points(asked.losses["loss (other lines)"]) == HELD_OUT
+
+
+def test_evaluations_that_come_first_at_doubling_steps_keep_them(tmp_path):
+    steps = [2**power for power in range(1, 9)]
+    rows = [{"step": t, name: loss(t)} for t in steps for name in ("val_loss", "loss")]
+    (tmp_path / "log").write_text("\n".join(map(json.dumps, rows)))
+    (run,) = inspect_logs([tmp_path / "log"])
+    assert run.held_out.steps.tolist() == steps
+
+
+@pytest.mark.parametrize(("epoch", "is_doubted"), [(1, False), (2, True)])
+def test_a_lone_later_epoch_is_named(tmp_path, epoch, is_doubted):
+    run = read(tmp_path, f"epoch {epoch} - iter {{t}}/3000 - loss {{x}}")
+    assert ("holds only epoch" in " ".join(run.warnings)) == is_doubted
