@@ -78,10 +78,12 @@ def test_both_losses_are_at_their_steps(tmp_path, training, evaluation, warning)
         "I0301 10:11:12.123456 1401 writer.py:48] [{t}] accuracy=0.5, loss={x}",
         'DLLL {{"step": [{e}, {i}], "data": {{"average_loss": {x}}}}}',
         "step {t} loss(100): {x}",
+        "E{e} S{t} loss {x}",
+        "ep{e} it{t} loss {x}",
+        "#{t} loss={x}",
     ],
-    ids=["a count after glog's prefix", "an epoch and a batch as a pair", "a window in the name"],
 )
-def test_numbers_in_brackets(tmp_path, training):
+def test_counts_that_hide_in_brackets_and_names(tmp_path, training):
     assert points(read(tmp_path, training).training) == TRAINING
 
 
@@ -111,3 +113,59 @@ def test_evaluations_that_come_first_at_doubling_steps_keep_them(tmp_path):
 def test_a_lone_later_epoch_is_named(tmp_path, epoch, is_doubted):
     run = read(tmp_path, f"epoch {epoch} - iter {{t}}/3000 - loss {{x}}")
     assert ("holds only epoch" in " ".join(run.warnings)) == is_doubted
+
+
+def table(folder, header, rows):
+    (folder / "log.csv").write_text("\n".join([header, *(",".join(map(str, r)) for r in rows)]))
+    (run,) = inspect_logs([folder / "log.csv"])
+    return run
+
+
+@pytest.mark.parametrize("has_means", [True, False])
+def test_lightnings_losses_of_single_batches_are_not_the_evaluations(tmp_path, has_means):
+    rows = []
+    for t in STEPS:
+        epoch = (t - 1) // 500
+        rows.append((epoch, t, loss(t), "", ""))
+        if t in EVALUATED:
+            rows += [("", 20 * epoch + k, "", held(t) + (-1) ** k / 4, "") for k in range(20)]
+            rows += [(epoch, t, "", "", held(t))] * has_means
+    header = "epoch,step,train_loss,val_loss_step," + ("val_loss_epoch" if has_means else "other")
+    run = table(tmp_path, header, rows)
+    assert run.held_out.steps.tolist() == EVALUATED
+    assert run.held_out.values == pytest.approx(list(map(held, EVALUATED)))
+    assert ("averaged" in " ".join(run.warnings)) != has_means
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "step,loss,eval_train_loss,eval_validation_loss",
+        "step,loss,train_eval_loss,test_loss",
+        "step,train/loss,eval/train_loss,train/eval_loss",
+        "step,learning/loss,eval/total_loss,eval/avg_loss",
+        "Iteration,TrainingLoss,other,ValidationLoss",
+        "total_steps,loss,other,val_loss",
+        "update_step,loss,num_steps,val_loss",
+    ],
+)
+def test_the_held_out_loss_is_the_mean_on_other_data(tmp_path, header):
+    run = table(tmp_path, header, [(t, loss(t), 9000 - t, held(t)) for t in EVALUATED])
+    assert points(run.held_out) == HELD_OUT
+    assert run.training.values.tolist() == list(map(loss, EVALUATED))
+
+
+def test_a_series_written_again_by_samples_is_left_out_aloud(tmp_path):
+    tags = [("lm loss", 1), ("lm loss vs samples", 512)]
+    rows = [(tag, t * size, loss(t)) for t in STEPS for tag, size in tags]
+    run = table(tmp_path, "tag,step,value", rows)
+    assert list(run.losses) == ["lm loss"] and points(run.training) == TRAINING
+    assert "repeat other series" in " ".join(run.warnings)
+
+
+@pytest.mark.parametrize(
+    ("tag", "unit"), [("Train/Samples/train_loss", "examples"), ("lm loss vs tokens", "tokens")]
+)
+def test_a_tag_may_say_what_its_steps_count(tmp_path, tag, unit):
+    run = table(tmp_path, "tag,step,value", [(tag, 512 * t, loss(t)) for t in STEPS])
+    assert run.step_unit == unit

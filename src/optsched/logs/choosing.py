@@ -13,6 +13,8 @@ ENOUGH_HELD_OUT = 5
 # A fit needs this many losses in all, after the share of each run that it skips.
 FEWEST_FITTED, SKIPPED_SHARE = 8, 0.1
 _A_TERM, BY_ANOTHER_NAME = 3, 4
+_PLAIN_RATE = names.SPLITS | {"lr", "learning", "rate", "inner"}
+_FEWEST_SUMMED = 20
 
 
 def main_losses(losses: Mapping[str, Curve], *, held_out: bool) -> list[Curve]:
@@ -26,6 +28,7 @@ def main_losses(losses: Mapping[str, Curve], *, held_out: bool) -> list[Curve]:
     usable = [name for name in usable if ranks[name] < BY_ANOTHER_NAME] or usable
     found = [name for name in usable if names.is_held_out(name) == held_out]
     found = [name for name in found if not any(_is_term(name, other) for other in found)]
+    found = [name for name in found if not _is_a_sum(losses[name], [losses[n] for n in found])]
     if not found:
         return []
 
@@ -57,9 +60,7 @@ def main_rates(rates: Sequence[Curve]) -> list[Curve]:
         # Among numbered groups, a few parameters at a raised rate are the exception.
         shared = [rate for rate, count in zip(rates, votes, strict=False) if count == max(votes)]
         return [min(shared, key=lambda rate: rate.values.max())]
-    plain = [
-        r for r in rates if set(names.words(r.name)) <= {"lr", "learning", "rate"} | names.SPLITS
-    ]
+    plain = [rate for rate in rates if _PLAIN_RATE.issuperset(names.words(rate.name))]
     plain = [rate for rate in plain if not any(map(str.isdigit, rate.name))]
     return [max(plain, key=lambda rate: len(rate.steps))] if plain else rates
 
@@ -82,6 +83,14 @@ def same(one: Curve, other: Curve) -> bool:
 def _is_term(name: str, whole: str) -> bool:
     """As test_loss_ce is of test_loss."""
     return names.loss_rank(name) == _A_TERM and set(names.words(whole)) < set(names.words(name))
+
+
+def _is_a_sum(loss: Curve, among: list[Curve]) -> bool:
+    """MaxText's eval/total_loss adds up the tokens whose mean is eval/avg_loss."""
+    means = [other for other in among if {"avg", "average", "mean"} & set(names.words(other.name))]
+    return "total" in names.words(loss.name) and any(
+        0 < _FEWEST_SUMMED * mean.values[-1] < loss.values[-1] for mean in means
+    )
 
 
 def _has_twin(name: str, among: list[str]) -> bool:

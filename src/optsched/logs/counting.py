@@ -137,7 +137,7 @@ class _Search:
         if known.sum() == 1:
             return kind <= Counter.ITERATION or kind == Counter.EPOCH
         change = np.diff(values[known])
-        if kind >= Counter.TOKEN:
+        if kind >= Counter.TOKEN or kind == Counter.TALLY:
             return bool(np.mean(change > 0) > 0.8)
         if carried:
             is_in_epochs = kind <= Counter.BATCH and len(self.epoch) > 1 and change.any()
@@ -408,6 +408,8 @@ class _Search:
 
     def _unit(self, name: str, kind: Counter, steps: Floats) -> str:
         at = distinct(self._progress(steps).values)
+        if kind == Counter.STEP and (stated := names.counted_by(next(iter(self.measures)))):
+            return _UNITS[stated]
         if len(at) and at[-1] > MAX_STEPS and kind not in _UNITS:
             return TOKENS
         if self.options.step_column is not None:

@@ -10,6 +10,7 @@ import numpy as np
 from optsched.errors import InputError
 from optsched.files.text import printable
 from optsched.logs import limits, names
+from optsched.logs.held_out_rows import with_evaluations
 from optsched.logs.source import Column, Label, Source, merged
 from optsched.schedules.schedule import Counts
 
@@ -17,9 +18,9 @@ from optsched.schedules.schedule import Counts
 def single_runs(source: Source, asked: frozenset[str]) -> list[Source]:
     """A source for each run that `source` tells apart by a label or by its headings."""
     _refuse_summaries(source)
-    source = _with_unlabelled_evaluations(_with_splits(_widened(source, asked)))
+    source = _with_splits(_without_restatements(_widened(source, asked), asked))
     runs = [run for part in _by_heading(source) for run in _by_label(part)]
-    return [_with_value_named(run, asked) for run in runs]
+    return [with_evaluations(_with_value_named(run, asked)) for run in runs]
 
 
 def _refuse_summaries(source: Source) -> None:
@@ -65,6 +66,20 @@ def _widened(source: Source, asked: frozenset[str]) -> Source:
     return replace(source, names=shown, columns=columns, labels=labels)
 
 
+def _without_restatements(source: Source, asked: frozenset[str]) -> Source:
+    """Megatron writes "lm loss" again as "lm loss vs samples", under another count."""
+    again = [
+        name
+        for name in source.columns
+        if names.counted_by(name) and name.rpartition(" vs ")[0] in source.columns
+    ]
+    if not again or asked.intersection(again):
+        return source
+    note = f"In {source.path}, {names.listed(again)} repeat other series, and are left out."
+    columns = {name: column for name, column in source.columns.items() if name not in again}
+    return replace(source, columns=columns, notes=[*source.notes, note])
+
+
 def _with_splits(source: Source) -> Source:
     """A loss in a row whose mode is "val" becomes a held-out loss."""
     for label in (source.labels[name] for name in names.SPLIT_LABELS if name in source.labels):
@@ -83,29 +98,6 @@ def _with_splits(source: Source) -> Source:
                     source.columns[name] = column.where(~np.isin(column.rows, rows))
                     source.names.append(renamed)
     return source
-
-
-def _with_unlabelled_evaluations(source: Source) -> Source:
-    """MMEngine writes an evaluation's loss under the same name, with no rate, and by epoch."""
-    loss, rate, step = (source.columns.get(name) for name in ("loss", "lr", "step"))
-    if not (loss and rate and step) or any(map(names.is_held_out, source.columns)):
-        return source
-    is_apart = np.isnan(rate.at(loss.rows))
-    trained, apart = _within(step, loss.rows[~is_apart]), loss.where(is_apart)
-    if not 2 <= len(apart) <= len(trained):
-        return source
-    if not (step.at(apart.rows) < trained.latest(apart.rows) / 3).all():
-        return source
-    note = (
-        f"In {source.path}, 'loss' is read as a held-out loss in the rows that have no rate and "
-        "count steps of their own."
-    )
-    return replace(
-        source,
-        columns=source.columns | {"loss": loss.where(~is_apart), "val/loss": apart},
-        names=[*source.names, "val/loss"],
-        notes=[*source.notes, note],
-    )
 
 
 def _by_heading(source: Source) -> list[Source]:

@@ -19,20 +19,22 @@ class Counter(IntEnum):
     ITERATION = 3
     BATCH = 4
     BAR = 5
-    CALL = 6
-    EPOCH = 7
-    TOKEN = 8
-    EXAMPLE = 9
-    LEADING_NUMBER = 10
+    TALLY = 6  # Such as total_steps, which is a setting unless it rises.
+    CALL = 7
+    EPOCH = 8
+    TOKEN = 9
+    EXAMPLE = 10
+    LEADING_NUMBER = 11
 
 
 _COUNTERS = {
-    Counter.UPDATE: r"(optimizer|optim|opt)(step|iter|iteration)s?|numupdates",
+    Counter.UPDATE: r"(optimizer|optim|opt|update)(step|iter|iteration)s?|(num|n)updates",
     Counter.GLOBAL_STEP: r"global(step|iter|iteration)s?|gstep",
-    Counter.STEP: r"(step|update)(s|num|count|id|idx)?",
+    Counter.STEP: r"(step|update)(s|num|number|no|count|id|idx)?|nstep|(completed|trained)steps",
     Counter.ITERATION: r"(iter|iteration|itr)(s|num|count|idx)?|it|niter",
     Counter.BATCH: r"(mini)?batch(es|idx|num|id)?",
     Counter.BAR: r"progressbar",
+    Counter.TALLY: r"(total|num|n)(steps|iters|iterations)",
     Counter.EPOCH: r"epochs?|ep|epoch(num|idx)",
     Counter.TOKEN: r"(total|consumed|num|numinput|n|seen)?tokens(seen|processed|trained)?",
     Counter.EXAMPLE: r"(total|consumed|seen)?(samples|examples|images)(seen)?",
@@ -52,7 +54,11 @@ _SPELT_OUT = {
     "tel": ("val", "loss"),
     "languagecrossentropy": ("lm", "loss"),
 }
-_GLUED = re.compile(r"(train|valid|val|test|eval|total|avg)(loss|lr)|(loss)(train|val|test)")
+_GLUED = re.compile(
+    rf"({'|'.join(sorted(SPLITS))}|total|avg|average|mean)(loss|lr)|(loss)(train|val|test)"
+)
+# These say that a loss was evaluated, and leave open on which data.
+_EVALUATED = frozenset({"eval", "evaluation", "evaluating"})
 _NOT_A_LOSS = frozenset(
     {"scale", "scaler", "scaling", "weight", "weights", "std", "var", "coef", "coeff", "factor"}
     | {"best", "min", "max", "lowest", "ppl", "perplexity", "time", "delta", "diff", "gap"}
@@ -67,7 +73,7 @@ _MULTIPLIER = frozenset({"mult", "mul", "multiplier", "scale", "factor"})
 # These say how a loss was averaged, and not which loss it is.
 _AVERAGING = frozenset(
     {"avg", "average", "mean", "value", "step", "batch", "iter", "running", "current", "cur"}
-    | {"metrics", "global", "set", "reduced", "net", "is", "held", "out", "on", "the"}
+    | {"metrics", "global", "set", "reduced", "net", "is", "held", "out", "on", "the", "inner"}
 )
 _WHOLE = frozenset({"total", "overall", "all"})
 _MAIN = frozenset(
@@ -134,7 +140,7 @@ def counter(name: str) -> Counter | None:
 def loss_rank(name: str) -> int | None:
     """How surely the column is the run's whole loss, from 0 (surely); None if it is no loss.
 
-    3 is a named term, such as "loss_bbox", and 4 a measure that is a loss by another name.
+    3 is a part, such as the term "loss_bbox", and 4 a measure that is a loss by another name.
     """
     found = set(words(name))
     if found & _NOT_A_LOSS or _is_extreme(name):
@@ -145,22 +151,37 @@ def loss_rank(name: str) -> int | None:
         is_a_time = "cost" in found and found - SPLITS - {"cost", "avg", "mean"}
         return 4 if is_other and not is_a_time else None
     rest = found - SPLITS - _AVERAGING - {"loss"}
-    if re.search(r"loss\W?_?\d", name):
+    if re.search(r"loss\W?_?\d", name) or is_of_held_out_batch(name):
         return 3
     if rest <= _WHOLE:
         return 0 if rest else 1
     return 2 if rest <= _MAIN | _WHOLE else 3
 
 
+def counted_by(name: str) -> Counter | None:
+    """What a series' steps count, where its tag says so, as Megatron's and DeepSpeed's do."""
+    stated = re.search(r"[ _]vs[ _](samples|tokens)$|^train[/_](samples)[/_]", name)
+    return stated and counter(stated[1] or stated[2])
+
+
 def is_held_out(name: str) -> bool:
-    return bool(HELD_OUT.intersection(words(name)))
+    """Whether the name speaks of data that is not trained on, which eval_train_loss does not."""
+    splits = HELD_OUT.intersection(words(name))
+    is_of_training = TRAINING.intersection(words(name.rpartition("/")[2]))
+    return bool(splits - _EVALUATED if is_of_training else splits)
+
+
+def is_of_held_out_batch(name: str) -> bool:
+    """Lightning's val_loss_step is the loss of one batch, and val_loss_epoch that of them all."""
+    return is_held_out(name) and bool(re.search(r"loss[ _/](step|batch)\b", name))
 
 
 @lru_cache(_CACHED)
 def is_rate(name: str) -> bool:
     """Whether the column is a learning rate, or a multiplier of one."""
     found = words(name)
-    named = {"lr", "lrs", "lrm", "lrate"}.intersection(found) or "learningrate" in "".join(found)
+    is_spelt_out = re.search("learn(ing)?rate", "".join(found))
+    named = {"lr", "lrs", "lrm", "lrate"}.intersection(found) or is_spelt_out
     return bool(named) and not _NOT_A_RATE.intersection(found) and not _is_extreme(name)
 
 

@@ -11,8 +11,13 @@ _STAMPS = re.compile(
     r"|(?<![\d.])\d+:\d\d(:\d\d([.,]\d+)?|(?=[<,\]]))|(?<=\.py):\d+|(?<=\[rank)\d+"
 )
 NUMBER = r"[-+]?(?:\d{1,3}(?:,\d{3})+(?![\d.])|\d+\.\d*|\.\d+|\d+)(?:e[-+]?\d+)?"
+# A count may touch its name, as in "step50", "E1 S50", "#50" and "1-50batch".
+_TOUCHING = (
+    r"(?<=\bstep)|(?<=\biter)|(?<=\bepoch)|(?<=\bep)|(?<=\bit)|(?<=\be)(?=\d+ s\d)|(?<=\d s)"
+    r"|(?<=^#)|(?<=\d-)(?=\d+batch)"
+)
 _VALUE = re.compile(
-    rf"(?:(?<![\w.@#])(?<!\w[-/])|(?<=\bstep)|(?<=\biter)|(?<=\bepoch)|(?<=\d-)(?=\d+batch))"
+    rf"(?:(?<![\w.@#])(?<!\w[-/])|{_TOUCHING})"
     rf"(?P<number>{NUMBER}|-?(?:nan|inf)\b(?! [a-z]))"
     r"(?:(?: */ *| (?:out )?of )(?P<total>\d{1,3}(?:,\d{3})+|\d+)(?![\d.]))?"
     r"(?P<unit>[a-z%][\w/%]*)?"
@@ -273,13 +278,15 @@ def _name(phrase: str, value: re.Match[str], line: str, previous: str) -> str:
     if is_whole:
         if words[-1:] == ["after"] and (unit := _COUNTED_AFTER.match(after)):
             return counter_spelling([unit[1]])
-        if phrase == "s" and value.start() == 2:  # llm.c
+        if phrase == "s" and (value.start() == 2 or previous == "epoch"):  # As in llm.c's "s:50".
             return "step"
+        if phrase == "e" and after.startswith(" s"):
+            return "epoch"
         if phrase in names.TRAINING and re.match(r" \[ *\d+/", after):
             return "epoch"
         if previous == "epoch" and before.endswith(",") and after.startswith("]"):
             return "batch"
-        if not before.strip("["):
+        if not before.strip("[#"):
             return LEADING_NUMBER
         if phrase in names.SPLITS:
             return ""
