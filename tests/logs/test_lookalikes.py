@@ -169,3 +169,36 @@ def test_a_series_written_again_by_samples_is_left_out_aloud(tmp_path):
 def test_a_tag_may_say_what_its_steps_count(tmp_path, tag, unit):
     run = table(tmp_path, "tag,step,value", [(tag, 512 * t, loss(t)) for t in STEPS])
     assert run.step_unit == unit
+
+
+@pytest.mark.parametrize(
+    "prefix",
+    [
+        " 0: ",
+        "[default7]:",
+        "10.0.0.12: ",
+        "[1,0]<stdout>:",
+        "{t}.5s\t{t}\t",
+        "2024-03-01T10:11:12.{t}Z ",
+    ],
+)
+def test_a_launchers_prefix_hides_no_step(tmp_path, prefix):
+    run = read(tmp_path, prefix + "s:{t} trl:{x}", prefix + "s:{t} tel:{v}")
+    assert (points(run.training), points(run.held_out)) == (TRAINING, HELD_OUT)
+
+
+def test_a_step_before_a_colon_is_no_rank(tmp_path):
+    assert points(read(tmp_path, " {t}: 9.1, {x} avg loss, 0.001 rate").training) == TRAINING
+
+
+def test_lines_that_are_printed_twice_count_once(tmp_path):
+    run = read(tmp_path, "\n".join(["{{'loss': {x}, 'learning_rate': 0.001}}"] * 2))
+    assert points(run.training) == [(row, loss(t)) for row, t in enumerate(STEPS, 1)]
+    assert "repeated 2 times" in " ".join(run.warnings)
+
+
+def test_source_code_that_is_printed_again_holds_no_loss(tmp_path):
+    parts = ["".join(f"step:{t} val_loss:{held(t)}\n" for t in x) for x in (STEPS[:30], STEPS[30:])]
+    (tmp_path / "log").write_text("".join("    loss = 15 * x\n" + part for part in parts))
+    (run,) = inspect_logs([tmp_path / "log"])
+    assert list(run.losses) == ["val_loss"]

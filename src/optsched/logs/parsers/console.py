@@ -17,8 +17,9 @@ import numpy as np
 from optsched.errors import InputError
 from optsched.logs import limits, names
 from optsched.logs.parsers.evaluations import with_evaluations
-from optsched.logs.parsers.groups import is_kept
+from optsched.logs.parsers.groups import is_kept, once_each
 from optsched.logs.parsers.headed_rows import Heading, as_heading, row_fields
+from optsched.logs.parsers.launchers import without_launcher
 from optsched.logs.parsers.phrases import MARKS, SECOND, Field, Span, fields
 from optsched.logs.parsers.progress import TOTAL, reports_of_progress
 from optsched.logs.source import CONSOLE, Collector, Column, Source, merged
@@ -83,7 +84,7 @@ def parse(path: str, blocks: Iterator[tuple[int, str]], asked: frozenset[str]) -
     collector = Collector(path, CONSOLE, asked)
     totals = defaultdict(list)
     notes: list[str] = []
-    for group in reports_of_progress(with_evaluations(groups, notes), asked):
+    for group in reports_of_progress(with_evaluations(once_each(groups, notes), notes), asked):
         for name, column in group.items():
             if name.endswith(TOTAL):
                 totals[name.removesuffix(TOTAL)].append(column)
@@ -214,6 +215,7 @@ def _plain(block: str) -> bytes:
     block = unicodedata.normalize("NFKC", in_english(block))  # For spaces that do not break.
     block = block.replace("\u2502", "|").replace("\u2503", "|")  # The rules of a drawn table.
     text = block.replace("\u2212", "-").encode("ascii", "ignore").replace(b"\b", b"").lower()
+    text = without_launcher(text)
     if b"(group " in text:
         text = _PARAMETER_GROUP.sub(rb"_group\1", text)
     if b"s/step" in text or b" - eta: " in text:

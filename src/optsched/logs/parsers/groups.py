@@ -41,3 +41,20 @@ def is_unmarked(loss: str) -> bool:
 
 def lines_where(group: Group, keep: Mask | slice) -> Group:
     return {name: column.where(keep) for name, column in group.items()}
+
+
+def once_each(groups: list[Group], notes: list[str]) -> list[Group]:
+    """A logger with two handlers, or a script on several ranks, prints every line several times."""
+    kept = []
+    for group in groups:
+        changes = [np.diff(column.values, prepend=np.nan) != 0 for column in group.values()]
+        firsts = np.flatnonzero(np.any(changes, axis=0))
+        copies = np.diff(firsts)
+        times = int(copies.min()) if len(copies) > 1 else 1
+        # Two reports may also agree by chance, so the copies are counted off.
+        is_repeated = times > 1 and not (copies % times).any()
+        is_repeated = is_repeated and (np.diff(rows_of(group))[firsts[:-1]] <= times).all()
+        kept.append(lines_where(group, slice(None, None, times)) if is_repeated else group)
+        if is_repeated and losses_of(group):
+            notes.append(f"lines are repeated {times} times; each is used once")
+    return kept

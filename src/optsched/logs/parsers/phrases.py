@@ -8,7 +8,7 @@ from optsched.logs.names import Counter
 
 _STAMPS = re.compile(
     r"\d{2,4}[-/]\d\d[-/]\d{2,4}(t(?=\d))?|\b\d\d/\d\d(?= \d\d:\d\d:)"
-    r"|(?<![\d.])\d+:\d\d(:\d\d([.,]\d+)?|(?=[<,\]]))|(?<=\.py):\d+|(?<=\[rank)\d+"
+    r"|(?<![\d.])\d+:\d\d(:\d\d([.,]\d+)?(z\b)?|(?=[<,\]]))|(?<=\.py):\d+|(?<=\[rank)\d+"
 )
 NUMBER = r"[-+]?(?:\d{1,3}(?:,\d{3})+(?![\d.])|\d+\.\d*|\.\d+|\d+)(?:e[-+]?\d+)?"
 # A count may touch its name, as in "step50", "E1 S50", "#50" and "1-50batch".

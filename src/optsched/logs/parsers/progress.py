@@ -64,7 +64,10 @@ def _after_initialising(group: Group) -> Group | None:
     """Drop the "loss = 0" of source code that was printed first."""
     if counters_of(group) or not losses_of(group):
         return group
-    is_set = group[losses_of(group)[0]].values != 0
+    values = group[losses_of(group)[0]].values
+    if len(values) > 1 and (values == values[0].round()).all():
+        return None  # The code was printed again, on a resume.
+    is_set = values != 0
     first = int(np.argmax(is_set))
     return lines_where(group, slice(first, None)) if is_set.any() else None
 
