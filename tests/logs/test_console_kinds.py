@@ -50,6 +50,8 @@ BY_EPOCH = {
     "Chinese ordinals": printed("第{e}轮\uff0c训练集loss: {x}\uff0c测试集上的Loss为{v}"),
     "Chinese CSV": "轮次,训练损失,验证损失\n" + printed("{e},{x},{v}"),
     "Korean": printed("에폭 {e} 훈련 손실: {x}, 검증 손실: {v}"),
+    "Spanish": printed("Época {e}/12 | Loss Train: {x} | Loss Val: {v}"),
+    "Russian": printed("Эпоха {e}: train loss {x}, val loss {v}"),
     "short names": printed("Epoch {e} tr_loss {x} va_loss {v}"),
     "a pair": printed("Epoch {e} | Train/Val Loss: {x} / {v}"),
     "a pair after the name": printed("Epoch {e}: loss (train/val) {x}/{v}, acc 0.9"),

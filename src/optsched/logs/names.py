@@ -35,7 +35,7 @@ _COUNTERS = {
     Counter.BATCH: r"(mini)?batch(es|idx|num|id)?",
     Counter.BAR: r"progressbar",
     Counter.TALLY: r"(total|num|n)(steps|iters|iterations)",
-    Counter.EPOCH: r"epochs?|ep|epoch(num|idx)",
+    Counter.EPOCH: r"epochs?|ep|epoch(num|idx)|epoca|epoche|epoka",
     Counter.TOKEN: r"(total|consumed|num|numinput|n|seen)?tokens(seen|processed|trained)?",
     Counter.EXAMPLE: r"(total|consumed|seen)?(samples|examples|images)(seen)?",
     Counter.LEADING_NUMBER: r"leadingnumber",

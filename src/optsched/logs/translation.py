@@ -1,12 +1,16 @@
-"""The words of a training log in Chinese, Japanese and Korean, put into English."""
+"""The words of a training log in Chinese, Japanese and Korean, put into English.
+
+Logs in European languages mostly keep the English "loss", so only their counts are listed.
+"""
 
 import re
 
 _TERMS = {
     "lr": "学习率 學習率 学習率 학습률",
-    "step": "训练次数 训练步数 步数 步數 步骤 ステップ 스텝",
+    "step": "训练次数 训练步数 步数 步數 步骤 ステップ 스텝 Шаг шаг",
     "iter": "迭代次数 迭代",
-    "epoch": "训练轮次 训练轮数 轮次 輪次 轮数 周期 エポック 에폭 에포크",
+    "epoch": "训练轮次 训练轮数 轮次 輪次 轮数 周期 エポック 에폭 에포크 "
+    "Época época Époque époque Эпоха эпоха",
     "batch": "批次 バッチ 배치",
     "train": "训练 訓練 学習 훈련 학습",
     "val": "验证 驗證 検証 검증",
