@@ -202,3 +202,11 @@ def test_source_code_that_is_printed_again_holds_no_loss(tmp_path):
     (tmp_path / "log").write_text("".join("    loss = 15 * x\n" + part for part in parts))
     (run,) = inspect_logs([tmp_path / "log"])
     assert list(run.losses) == ["val_loss"]
+
+
+@pytest.mark.parametrize("last_step", [3000, 3100])
+def test_the_best_checkpoint_loaded_at_the_end_is_not_the_last_step(tmp_path, last_step):
+    curve = [(t, 1 + abs(t - 2000) / 7001 + 1 / 7) for t in EVALUATED]
+    run = table(tmp_path, "step,eval_loss", [*curve, (last_step, curve[3][1])])
+    assert points(run.held_out) == curve
+    assert "equals that of step 2,000" in " ".join(run.warnings)

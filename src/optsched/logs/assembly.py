@@ -8,12 +8,13 @@ import numpy as np
 
 from optsched.errors import InputError
 from optsched.logs import choosing, names, ordering
+from optsched.logs.closing import settle_closing
 from optsched.logs.counting import EPOCHS, Axis, find_axis
 from optsched.logs.log import Curve
 from optsched.logs.options import LogOptions
 from optsched.logs.run import Run
-from optsched.logs.source import CONSOLE, TABLE, Column, Source, distinct
-from optsched.schedules.schedule import MAX_BATCH, Counts, Floats
+from optsched.logs.source import CONSOLE, TABLE, Column, Placed, Source, distinct
+from optsched.schedules.schedule import MAX_BATCH, Counts
 
 
 def assemble(source: Source, options: LogOptions, *, rates_only: bool = False) -> list[Run]:
@@ -35,7 +36,7 @@ def assemble(source: Source, options: LogOptions, *, rates_only: bool = False) -
     measures = dict(sorted(losses.items(), key=lambda item: _prominence(*item))) | rates
     axis = find_axis(source, measures, options)
     placed = {name: _placed(column, axis) for name, column in measures.items()}
-    notes = [*source.notes, *axis.notes, *_closing_evaluations(source, placed)]
+    notes = [*source.notes, *axis.notes, *settle_closing(source, placed)]
     stages = _stages(placed) if source.format == CONSOLE else [placed]
     parts = [part for stage in stages for part in _parts(stage)]
     runs = []
@@ -65,10 +66,6 @@ def assemble(source: Source, options: LogOptions, *, rates_only: bool = False) -
         run.batch = _batch(source, axis)
         runs.append(run)
     return runs
-
-
-# A column's rows, with the step and the value in each.
-_Placed = tuple[Counts, Counts, Floats]
 
 
 def _losses(source: Source, options: LogOptions) -> dict[str, Column]:
@@ -132,38 +129,13 @@ def _prominence(name: str, column: Column) -> tuple[bool, bool, int]:
     return len(column) < 2 or is_vague, names.is_held_out(name), -len(column)
 
 
-def _placed(column: Column, axis: Axis) -> _Placed:
+def _placed(column: Column, axis: Axis) -> Placed:
     steps = axis.steps.at(column.rows)
     known = np.isfinite(steps)
     return column.rows[known], steps[known].round().astype(np.int64), column.values[known]
 
 
-def _closing_evaluations(source: Source, placed: dict[str, _Placed]) -> list[str]:
-    """Move a held-out loss that was logged after the run's end, by another count, to that end.
-
-    litgpt gives it step 0, and LLaMA-Factory has given it the count and the total of its batches.
-    """
-    totals = source.columns.get("total_steps")
-    lead_rows, lead_steps, _ = next(iter(placed.values()))
-    notes = []
-    for name, (rows, steps, _) in placed.items():
-        is_last = len(rows) and len(lead_rows) and rows[-1] >= lead_rows[-1]
-        if not is_last or not names.is_held_out(name) or len(lead_steps) < 3:
-            continue
-        logged = steps[-1]
-        if logged and not (totals and totals.at(rows[-1:])[0] == logged < lead_steps[-1]):
-            continue
-        earlier = lead_steps[lead_rows < rows[-1]]
-        if len(earlier) > 1 and earlier[-1] == earlier.max() > 0:
-            steps[-1] = max(earlier[-1], steps.max())
-            notes.append(
-                f"In {source.path}, the last {name!r} is logged at step {logged:,} after the "
-                "run's end, and is taken as the final loss."
-            )
-    return notes
-
-
-def _stages(placed: dict[str, _Placed]) -> list[dict[str, _Placed]]:
+def _stages(placed: dict[str, Placed]) -> list[dict[str, Placed]]:
     """A later script may print to the same file, with losses by other names and steps afresh."""
     lead_rows, lead_steps, _ = next(iter(placed.values()))
     later = [
@@ -177,7 +149,7 @@ def _stages(placed: dict[str, _Placed]) -> list[dict[str, _Placed]]:
         return [placed]
     cut = min(placed[name][0][0] for name in later)
 
-    def side(order: list[str], *, is_later: bool) -> dict[str, _Placed]:
+    def side(order: list[str], *, is_later: bool) -> dict[str, Placed]:
         kept = {name: (placed[name][0] >= cut) == is_later for name in order}
         return {
             name: (placed[name][0][keep], placed[name][1][keep], placed[name][2][keep])
@@ -188,10 +160,10 @@ def _stages(placed: dict[str, _Placed]) -> list[dict[str, _Placed]]:
     return [side(list(placed), is_later=False), side([trained[0], *placed], is_later=True)]
 
 
-def _parts(placed: dict[str, _Placed]) -> list[dict[str, _Placed]]:
+def _parts(placed: dict[str, Placed]) -> list[dict[str, Placed]]:
     lead_rows, lead_steps, lead_values = next(iter(placed.values()))
     starts = ordering.fresh_starts(lead_steps, lead_values)
-    parts: list[dict[str, _Placed]] = [{} for _ in range(len(starts) + 1)]
+    parts: list[dict[str, Placed]] = [{} for _ in range(len(starts) + 1)]
     for name, (rows, steps, values) in placed.items():
         # An evaluation at step 0 comes before its run's first training loss.
         backs = 1 + np.flatnonzero((np.diff(steps) < 0) & (steps[1:] <= steps[:1]))
@@ -202,13 +174,13 @@ def _parts(placed: dict[str, _Placed]) -> list[dict[str, _Placed]]:
     return parts
 
 
-def _row_steps(axis: Axis, part: dict[str, _Placed], *, is_whole_table: bool) -> Counts:
+def _row_steps(axis: Axis, part: dict[str, Placed], *, is_whole_table: bool) -> Counts:
     if is_whole_table:
         return axis.steps.values.round().astype(np.int64)
     return distinct(np.concatenate([np.array([], np.int64), *(p[1] for p in part.values())]))
 
 
-def _add_curves(run: Run, part: dict[str, _Placed], losses: list[str], rates: list[str]) -> None:
+def _add_curves(run: Run, part: dict[str, Placed], losses: list[str], rates: list[str]) -> None:
     curves, tallies = {}, {}
     for name, (_, steps, values) in part.items():
         curves[name], tallies[name] = ordering.ordered(name, steps, values)

@@ -13,6 +13,8 @@ from optsched.logs import limits, names
 from optsched.schedules.schedule import Counts, Floats
 
 Mask = NDArray[np.bool_]
+# A column's rows, with the step and the value in each.
+Placed = tuple[Counts, Counts, Floats]
 
 CONSOLE, TABLE, EVENTS, MLFLOW = "console text", "table", "TensorBoard events", "MLflow"
 JSON, JSON_LINES = "JSON", "JSON Lines"
