@@ -319,7 +319,7 @@ experiments:
       clip: 1.0
       cosine_floor: 0.1
       precision: fp32
-      seeds: [0, 1]
+      seeds: [0, 1, 2]
       loss: training
       average_steps: 2000
       average_share: 0.15
