@@ -51,7 +51,7 @@ HELD_OUT = [(t, held(t)) for t in EVALUATED]
         (
             '{{"lr": 0.001, "loss": {x}, "epoch": {e}, "step": {t}}}',
             '{{"accuracy/top1": 51.2, "loss": {v}, "step": {e}}}',
-            "rows that have no rate",
+            "count steps of their own",
         ),
         (
             "step {t}, loss = {x}",
@@ -210,3 +210,29 @@ def test_the_best_checkpoint_loaded_at_the_end_is_not_the_last_step(tmp_path, la
     run = table(tmp_path, "step,eval_loss", [*curve, (last_step, curve[3][1])])
     assert points(run.held_out) == curve
     assert "equals that of step 2,000" in " ".join(run.warnings)
+
+
+def bar(done, total, rest=""):
+    return f"{100 * done // total}%|██ | {done}/{total} [00:01<00:02, 180.12it/s{rest}]"
+
+
+def test_the_bar_that_is_redrawn_below_a_line_gives_its_step(tmp_path):
+    text = "".join(
+        f"\r{bar(t - t // 50 % 7, 3000)}\r{{'loss': {loss(t)}}}\n\r{bar(t, 3000)}" for t in STEPS
+    )
+    (tmp_path / "log").write_text(text, encoding="utf-8")
+    assert points(inspect_logs([tmp_path / "log"])[0].training) == TRAINING
+
+
+def test_a_bar_that_is_set_back_for_the_next_epoch_is_no_resume(tmp_path):
+    lines, shown = [], ""
+    for t in STEPS:
+        epoch, done = divmod(t - 1, 500)
+        lines.append(f"Epoch {epoch}: " + bar(done + 1, 500, f", loss={loss(t)}{shown}"))
+        if t in EVALUATED:
+            shown = f", val_loss={held(t)}"
+            ends = [(epoch, 500), (epoch, 0), (epoch + 1, 0)][: 1 if t == STEPS[-1] else 3]
+            lines += [f"Epoch {e}: " + bar(i, 500, f", loss={loss(t)}{shown}") for e, i in ends]
+    (tmp_path / "log").write_text("\r".join(lines) + "\n", encoding="utf-8")
+    (run,) = inspect_logs([tmp_path / "log"])
+    assert (points(run.training), points(run.held_out)) == (TRAINING, HELD_OUT)

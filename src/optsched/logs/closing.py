@@ -46,7 +46,8 @@ def _reloaded_evaluations(source: Source, placed: dict[str, Placed]) -> list[str
         # A rounded loss may come back to its lowest by chance.
         is_telling = steps[-1] == steps[-2] or values[-1] != round(values[-1], 6)
         is_new = values[-2] != values[-3] and steps[best] < steps[-1]
-        if values[-1] == values[best] and is_telling and is_new:
+        # Transformers prints the closing one to four decimals.
+        if values[-1] in (values[best], round(values[best], 4)) and is_telling and is_new:
             placed[name] = rows[:-1], steps[:-1], values[:-1]
             notes.append(
                 f"In {source.path}, the last {name!r} equals that of step {steps[best]:,}, as when "

@@ -57,6 +57,12 @@ def _usual(values: Floats) -> float | None:
     return float(seen[np.argmax(counts)]) if len(seen) else None
 
 
+def _evenness(steps: Floats) -> float:
+    """The share of the gaps that have the usual length."""
+    gaps = np.diff(steps)
+    return float(np.mean(gaps == _usual(gaps))) if len(gaps) > 2 else 0.0
+
+
 def _start(steps: Floats) -> float:
     """What comes before any step is at step 0, unless the run was resumed."""
     seen = distinct(steps[:1000])
@@ -203,8 +209,15 @@ class _Search:
             if not both.any() or np.ptp(steps[both] - ratio * values[both]) <= 2:
                 steps = _filled(steps, np.round(ratio * values.clip(0, _LARGEST_COUNT)))
         if 2 * np.isfinite(steps[self._places(self.lead)]).sum() < len(self.lead):
-            steps = _filled(steps, self._from_other_lines(own))
+            is_bar = self.counters.get(name) == Counter.BAR
+            steps = _filled(steps, self._from_bar(own) if is_bar else self._from_other_lines(own))
         return steps
+
+    def _from_bar(self, bar: Column) -> Floats:
+        """A bar is drawn by the clock, but `tqdm.write` draws it afresh below what it prints."""
+        above = self._from_other_lines(bar)
+        below, lead = _filled(bar.following(self.rows), above), self._places(self.lead)
+        return below if _evenness(below[lead]) > max(_evenness(above[lead]), 0.9) else above
 
     def _from_other_lines(self, own: Column) -> Floats:
         """The step is on a line above, unless each loss has its own close below it."""

@@ -14,20 +14,18 @@ def with_evaluations(source: Source) -> Source:
 
 
 def _with_unlabelled(source: Source) -> Source:
-    """MMEngine writes an evaluation's loss under the same name, with no rate, and by epoch."""
-    loss, rate, step = (source.columns.get(name) for name in ("loss", "lr", "step"))
-    if not (loss and rate and step) or any(map(names.is_held_out, source.columns)):
+    """MMEngine writes an evaluation's loss under the same name, with its epoch for a step."""
+    loss, step = source.columns.get("loss"), source.columns.get("step")
+    if not (loss and step) or any(map(names.is_held_out, source.columns)):
         return source
-    is_apart = np.isnan(rate.at(loss.rows))
-    steps = Column(loss.rows, step.at(loss.rows))
-    trained, apart = steps.where(~is_apart), steps.where(is_apart)
-    if not 2 <= len(apart) <= len(trained):
-        return source
-    if not (apart.values < trained.latest(apart.rows) / 3).all():
+    steps = step.at(loss.rows)
+    is_apart = steps < np.append(0, steps[:-1]) / 3
+    are_two_counts = all((np.diff(steps[part]) > 0).all() for part in (is_apart, ~is_apart))
+    if is_apart.sum() < 2 or not are_two_counts:
         return source
     note = (
-        f"In {source.path}, 'loss' is read as a held-out loss in the rows that have no rate and "
-        "count steps of their own."
+        f"In {source.path}, 'loss' is read as a held-out loss in the rows that count steps of "
+        "their own."
     )
     return replace(
         source,

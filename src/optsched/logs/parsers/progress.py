@@ -26,7 +26,16 @@ _LINES_BEFORE_START = 30
 
 def reports_of_progress(groups: list[Group], asked: frozenset[str]) -> list[Group]:
     """The run's own groups, with summaries and other loops under names of their own."""
-    return _main_bar(_apart(_main_loop(_progress(_epochs_and_batches(_unrounded(groups)), asked))))
+    groups = _epochs_and_batches(_unrounded(list(map(_without_reset_bars, groups))))
+    return _main_bar(_apart(_main_loop(_progress(groups, asked))))
+
+
+def _without_reset_bars(group: Group) -> Group:
+    """Lightning sets its bar back to 0 while it still shows the last epoch and its losses."""
+    if BAR not in group or not losses_of(group):
+        return group
+    is_stale = [np.diff(group[name].values, prepend=np.nan) == 0 for name in losses_of(group)]
+    return lines_where(group, ~(np.all(is_stale, axis=0) & (group[BAR].values == 0)))
 
 
 def _unrounded(groups: list[Group]) -> list[Group]:
