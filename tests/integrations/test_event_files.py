@@ -72,3 +72,22 @@ def test_a_cut_file_is_read_and_a_damaged_one_refused(tmp_path):
     path.write_bytes(content[:-6] + bytes([content[-6] ^ 1]) + content[-5:])
     with pytest.raises(InputError, match="damaged at byte"):
         read_log(path)
+
+
+def test_keras_counts_epochs_beside_its_batches(tmp_path):
+    with SummaryWriter(tmp_path / "train") as train, SummaryWriter(tmp_path / "validation") as held:
+        for epoch in range(4):
+            train.add_scalar("batch_loss", 9, 100 * epoch + 50)
+            train.add_scalar("epoch_loss", 4 - epoch, epoch)
+            held.add_scalar("evaluation_loss_vs_iterations", 5 - epoch, 100 * epoch + 100)
+            held.add_scalar("epoch_loss", 5 - epoch, epoch)
+    (run,) = inspect_logs([tmp_path])
+    assert run.training.steps.tolist() == run.held_out.steps.tolist() == [100, 200, 300, 400]
+    assert "'train/batch_loss'" in " ".join(run.warnings)
+
+
+def test_a_run_that_is_called_train_is_no_part_of_its_parent(tmp_path):
+    write(tmp_path / "train")
+    (tmp_path / "train" / "results.csv").write_text("epoch,val/loss\n1,3\n2,2\n")
+    (run,) = inspect_logs([tmp_path])
+    assert run.held_out.values.tolist() == [3, 2]

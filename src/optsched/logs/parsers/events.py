@@ -95,9 +95,16 @@ def _add_steps(source: Source, steps: dict[str, Column]) -> None:
     by_epoch = {n: c for n, c in steps.items() if n.rpartition("/")[2].startswith("epoch_")}
     by_update = [n for n in steps if n.endswith("_vs_iterations")]
     losses = {name for name in steps if names.loss_rank(name) is not None}
-    if not losses & set(by_epoch) or losses - set(by_epoch) - set(by_update):
+    is_keras = bool(by_update) and len(steps[by_update[0]]) > 1
+    by_batch = [n for n in steps if is_keras and n.rpartition("/")[2].startswith("batch_")]
+    if not losses & set(by_epoch) or losses - {*by_epoch, *by_update, *by_batch}:
         source.columns["step"] = merged(list(steps.values()))
         return
+    if by_batch:
+        source.notes.append(
+            f"In {source.path}, Keras' running means within epochs are left out: "
+            f"{names.listed(by_batch)}."
+        )
     epochs = merged(list(by_epoch.values()))
     gaps = np.unique(np.diff(steps[by_update[0]].values if by_update else [], prepend=0))
     is_each_epoch = len(gaps) == 1 and len(steps[by_update[0]]) == epochs.values.max() + 1
