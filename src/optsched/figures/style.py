@@ -86,3 +86,4 @@ def save(figure: Figure, *paths: PathLike) -> None:
         check_picture_name(path)
         with atomic_path(path) as temporary:
             figure.savefig(temporary)
+        figure.set_layout_engine("none")  # Laying it out takes as long as drawing it.

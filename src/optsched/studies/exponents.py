@@ -53,7 +53,8 @@ def _ramp_budget(model: Model, power: float, reach: float) -> int:
 
 def _distance(first: Schedule, second: Schedule) -> float:
     """Σ|η₁ − η₂| / Ση₂."""
-    starts = np.union1d(first.starts, second.starts)
+    # A start that both have gives a block of no length. Sorting is far quicker than `union1d`.
+    starts = np.sort(np.concatenate([first.starts, second.starts]), kind="stable")
     lengths = np.diff(starts, append=first.steps)
     one, two = (s.lr[np.searchsorted(s.starts, starts, side="right") - 1] for s in (first, second))
     return float(np.abs(one - two) @ lengths / (two @ lengths))
