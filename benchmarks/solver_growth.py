@@ -3,7 +3,7 @@
     python benchmarks/solver_growth.py
 
 Each row is the whole command in a fresh process, with its four baselines and the written file.
-Times are CPU seconds, so that a busy machine changes them little.
+Times are by the clock, and the median of three, so run it on an idle machine.
 """
 
 import json
@@ -12,6 +12,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -36,15 +37,16 @@ CASES = [
 
 
 def measure(arguments: str, folder: str) -> tuple[str, float, float]:
-    """The command's output, CPU seconds and peak megabytes."""
+    """The command's output, seconds and peak megabytes."""
     command = [str(COMMAND), *arguments.split()]
+    start = time.perf_counter()
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as process:
         assert process.stdout
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"optsched {arguments} failed.")
-    return output, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    return output, time.perf_counter() - start, usage.ru_maxrss / 1024
 
 
 def write_spectrum(path: Path) -> None:
@@ -65,7 +67,8 @@ def main() -> None:
         print("| options of `optsched solve` | time | memory | excess loss | status | gap |")
         print("| --- " * 6 + "|")
         for options in CASES:
-            output, seconds, memory = measure(f"solve {options} --json --out s.csv", folder)
+            trials = [measure(f"solve {options} --json --out s.csv", folder) for _ in range(3)]
+            output, seconds, memory = sorted(trials, key=lambda trial: trial[1])[1]
             facts = json.loads(output)
             gap = "" if facts["optimality_gap"] is None else f"{facts['optimality_gap']:.3%}"
             print(

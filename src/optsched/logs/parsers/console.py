@@ -45,6 +45,7 @@ _OPENING = 200_000
 _LONGEST_LINE = 20_000
 _LONGEST_NUMBER = 40
 _MOST_SHAPES = 50_000
+_WORKING_BYTES = 2**23
 
 _LETTERS = np.isin(np.arange(256), list(b"abcdefghijklmnopqrstuvwxyz_"))
 _NO_DIGITS = bytes.maketrans(b"123456789", b"0" * 9)
@@ -71,6 +72,9 @@ class _Shape:
 
 
 def parse(path: str, blocks: Iterator[tuple[int, str]], asked: frozenset[str]) -> Source:
+    # Once glibc has freed this much, it keeps each block's memory for the next, which saves a
+    # fifth of the time on a long log.
+    np.empty(_WORKING_BYTES, np.uint8)
     reader = _Reader(asked)
     opening = ""
     for _, block in blocks:
