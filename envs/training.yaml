@@ -1,7 +1,6 @@
 # The pins of training.txt, for conda. Keep the two lists equal.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.11
   - pip
