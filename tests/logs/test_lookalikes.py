@@ -1,6 +1,7 @@
 """Values that would pass for another series, or for another step, if read by their names alone."""
 
 import json
+import math
 
 import pytest
 
@@ -236,3 +237,23 @@ def test_a_bar_that_is_set_back_for_the_next_epoch_is_no_resume(tmp_path):
     (tmp_path / "log").write_text("\r".join(lines) + "\n", encoding="utf-8")
     (run,) = inspect_logs([tmp_path / "log"])
     assert (points(run.training), points(run.held_out)) == (TRAINING, HELD_OUT)
+
+
+@pytest.mark.parametrize("filler", [0, -1, "nan"])
+def test_fillers_between_evaluations_are_no_losses(tmp_path, filler):
+    rows = [(t, loss(t), held(t) if t in EVALUATED else filler) for t in [*STEPS, 3050]]
+    run = table(tmp_path, "step,loss,val_loss", rows)
+    assert points(run.held_out) == HELD_OUT and "between evaluations" in " ".join(run.warnings)
+
+
+def test_a_divergence_among_fillers_is_kept(tmp_path):
+    rows = [(t, held(t) if t in EVALUATED[:4] else "nan") for t in STEPS]
+    found = points(table(tmp_path, "step,val_loss", rows).held_out)
+    assert found[:4] == HELD_OUT[:4] and found[4][0] == 2500 and math.isnan(found[4][1])
+
+
+def test_a_nan_before_the_next_name_is_a_loss(tmp_path):
+    lines = [f"step {t} loss {loss(t) if t < 3000 else 'nan'} lr 0.001\n" for t in STEPS]
+    (tmp_path / "log").write_text("".join(lines))
+    (run,) = inspect_logs([tmp_path / "log"])
+    assert run.training.steps.tolist() == STEPS and math.isnan(run.training.values[-1])

@@ -12,6 +12,7 @@ from optsched.schedules.schedule import MAX_ROWS, Floats
 
 # Stricter than the intervals: the errors are linearised, and a wrong phase is worse than none.
 _DEVIATIONS_TO_DECIDE = 3.0
+_LEAST_NARROWING = 0.95
 _FULL_FORM_DOUBT = 0.1
 _NO_DECAY_FACTOR = 3.0
 
@@ -64,6 +65,8 @@ def _next_run(estimate: Estimate, warmup: int, margin: float, errors: Floats) ->
         error, description = min((remaining(run), text) for text, run in candidates.items())
         if enough := abs(margin) > _DEVIATIONS_TO_DECIDE * error:
             break
+    if error > _LEAST_NARROWING * np.linalg.norm(errors) and not enough:
+        return "No one further run, of up to four times the length, would narrow that much."
     outlook = "That settles the phase if the margin holds" if enough else "That may not be enough"
     return (
         f"The most telling further run is {description}. It would narrow the margin's interval "

@@ -1,7 +1,6 @@
 """Turn the columns of a source into runs, each with its curves in order of step."""
 
 from collections import Counter
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +9,7 @@ from optsched.errors import InputError
 from optsched.logs import choosing, names, ordering
 from optsched.logs.closing import settle_closing
 from optsched.logs.counting import EPOCHS, Axis, find_axis
+from optsched.logs.fillers import as_evaluated
 from optsched.logs.log import Curve
 from optsched.logs.options import LogOptions
 from optsched.logs.run import Run
@@ -184,7 +184,7 @@ def _add_curves(run: Run, part: dict[str, Placed], losses: list[str], rates: lis
     curves, tallies = {}, {}
     for name, (_, steps, values) in part.items():
         curves[name], tallies[name] = ordering.ordered(name, steps, values)
-    run.losses = {name: _fresh(curves[name], run) for name in losses if name in curves}
+    run.losses = {name: as_evaluated(curves[name], run) for name in losses if name in curves}
     run.rates = choosing.main_rates([curves[name] for name in rates if name in curves])
     if len(rates) > len(run.rates) == 1:
         others = [name for name in rates if name in curves and name != run.rates[0].name]
@@ -233,23 +233,6 @@ def _late_evaluations(run: Run) -> list[str]:
         f"In {run.name}, the last {held_out.name!r} is logged after the run's end, and may be of "
         "the test set or of another checkpoint; if so, remove its row."
     ]
-
-
-def _fresh(curve: Curve, run: Run) -> Curve:
-    """Some trainers print the last evaluation again on every line until the next."""
-    is_new = np.diff(curve.values, prepend=np.nan) != 0
-    if not names.is_held_out(curve.name) or is_new.mean() > 0.55 or is_new.sum() < 2:
-        return curve
-    gaps = np.diff(np.flatnonzero(is_new))
-    # A bar is redrawn by the clock, so its lines are uneven where its steps are not.
-    is_even = any(np.mean(x == np.median(x)) >= 0.7 for x in (gaps, np.diff(curve.steps[is_new])))
-    if not is_even or np.median(gaps) < 2:
-        return curve  # Evaluations are evenly spaced. This is a rounded loss that has levelled off.
-    run.warnings.append(
-        f"In {run.name}, {curve.name!r} is repeated between evaluations; "
-        "each value is used once, where it first shows."
-    )
-    return replace(curve, steps=curve.steps[is_new], values=curve.values[is_new])
 
 
 def _beside(column: Column, axis: Axis) -> Curve | None:

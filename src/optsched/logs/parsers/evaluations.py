@@ -131,7 +131,7 @@ def _without_echoes(groups: list[Group], notes: list[str]) -> list[Group]:
         if all(map(names.is_held_out, losses_of(group))):
             continue
         for name in filter(names.is_held_out, losses_of(group)):
-            changes = np.count_nonzero(np.diff(group[name].values))
+            changes = int(np.count_nonzero(np.diff(group[name].values)))
             own = all_rows([other for other in groups if other is not group and name in other])
             if len(own) >= max(changes, 1) and len(group[name]) > 2 * (changes + 1):
                 del group[name]

@@ -52,8 +52,8 @@ def once_each(groups: list[Group], notes: list[str]) -> list[Group]:
         copies = np.diff(firsts)
         times = int(copies.min()) if len(copies) > 1 else 1
         # Two reports may also agree by chance, so the copies are counted off.
-        is_repeated = times > 1 and not (copies % times).any()
-        is_repeated = is_repeated and (np.diff(rows_of(group))[firsts[:-1]] <= times).all()
+        are_adjacent = (np.diff(rows_of(group))[firsts[:-1]] <= times).all()
+        is_repeated = times > 1 and are_adjacent and not (copies % times).any()
         kept.append(lines_where(group, slice(None, None, times)) if is_repeated else group)
         if is_repeated and losses_of(group):
             notes.append(f"lines are repeated {times} times; each is used once")

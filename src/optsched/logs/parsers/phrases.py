@@ -11,6 +11,8 @@ _STAMPS = re.compile(
     r"|(?<![\d.])\d+:\d\d(:\d\d([.,]\d+)?(z\b)?|(?=[<,\]]))|(?<=\.py):\d+|(?<=\[rank)\d+"
 )
 NUMBER = r"[-+]?(?:\d{1,3}(?:,\d{3})+(?![\d.])|\d+\.\d*|\.\d+|\d+)(?:e[-+]?\d+)?"
+# Before a word, as in "number of nan iterations", it is a value only if it follows a loss's name.
+_NOT_FINITE = r"-?(?:nan|inf)\b(?! [a-z])|(?:(?<=loss )|(?<=loss[:=])|(?<=loss[:=] ))(?:nan|inf)\b"
 # A count may touch its name, as in "step50", "E1 S50", "#50" and "1-50batch".
 _TOUCHING = (
     r"(?<=\bstep)|(?<=\biter)|(?<=\bepoch)|(?<=\bep)|(?<=\bit)|(?<=\be)(?=\d+ s\d)|(?<=\d s)"
@@ -18,7 +20,7 @@ _TOUCHING = (
 )
 _VALUE = re.compile(
     rf"(?:(?<![\w.@#])(?<!\w[-/])|{_TOUCHING})"
-    rf"(?P<number>{NUMBER}|-?(?:nan|inf)\b(?! [a-z]))"
+    rf"(?P<number>{NUMBER}|{_NOT_FINITE})"
     r"(?:(?: */ *| (?:out )?of )(?P<total>\d{1,3}(?:,\d{3})+|\d+)(?![\d.]))?"
     r"(?P<unit>[a-z%][\w/%]*)?"
 )
