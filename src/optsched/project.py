@@ -59,7 +59,7 @@ def init_project(folder: PathLike, *, force: bool = False) -> list[Path]:
         folder: Where to write. It is created if need be.
         force: Overwrite files that differ. Without it, nothing at all is written if any does.
 
-    Example:
+    Examples:
         >>> init_project("my-project")  # doctest: +SKIP
     """
     root = Path(folder)
@@ -93,7 +93,7 @@ def upgrade_project(folder: PathLike, *, force: bool = False) -> Upgrade:
         force: Move edited or added rules and scripts to `before-upgrade/`. Without it, nothing is
             changed if there are any.
 
-    Example:
+    Examples:
         >>> upgrade_project("my-project").set_aside  # doctest: +SKIP
         []
     """

@@ -53,7 +53,7 @@ def fit_exponent(
         y: A positive value for each x.
         window: The least and greatest x to use. The default is all of them.
 
-    Example:
+    Examples:
         >>> print(fit_exponent([1, 10, 100], [1, 0.1, 0.01]))
         1.000 ± 0.000
     """
@@ -123,7 +123,7 @@ def extrapolate_exponent(x: ArrayLike, y: ArrayLike, precision: float = 0.0) -> 
         y: A positive value for each x.
         precision: The relative error of each y. Residuals are not trusted to be any smaller.
 
-    Example:
+    Examples:
         >>> steps = np.geomspace(1e4, 1e9, 11)
         >>> limit = extrapolate_exponent(steps, steps**-0.5 * np.exp(steps**-0.2))
         >>> f"{limit.last:.3f} tends to {limit}"

@@ -48,7 +48,7 @@ def test_a_public_name_has_a_docstring_with_its_arguments(name):
 
 @pytest.mark.parametrize("name", MAIN)
 def test_a_main_name_has_an_example(name):
-    assert re.search(r"^Examples?:", PACKAGE[name].docstring.value, re.MULTILINE)
+    assert re.search(r"^Examples:", PACKAGE[name].docstring.value, re.MULTILINE)
 
 
 def test_the_site_builds_strictly_lists_every_public_name_and_fetches_nothing(tmp_path):

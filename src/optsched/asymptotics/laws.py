@@ -55,7 +55,7 @@ def exponents(a: float, b: float) -> Exponents:
         a: How fast the target's power falls.
         b: How fast the eigenvalues fall.
 
-    Example:
+    Examples:
         >>> exponents(a=3.5, b=5).optimal
         0.5
     """

@@ -54,7 +54,7 @@ def solve(
     Warns:
         SolverWarning: A gap above 0.1% may remain, or the run exhausts a power law's features.
 
-    Example:
+    Examples:
         >>> from optsched import Model, PowerLaw
         >>> model = Model(PowerLaw(a=3.5, b=2, features=1000), noise=0.5, batch=5)
         >>> best = solve(model, 100)

@@ -41,7 +41,7 @@ def best_of_family(
         samples: A budget to use in place of the model's batch. It is spread as evenly as whole
             batches allow, with the larger ones last.
 
-    Example:
+    Examples:
         >>> from optsched import Model, PowerLaw
         >>> model = Model(PowerLaw(a=3.5, b=2, features=1000), noise=0.5, batch=5)
         >>> f"{best_of_family('constant', model, 316).excess_loss:.5f}"

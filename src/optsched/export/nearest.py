@@ -75,7 +75,7 @@ def nearest_builtin(schedule: ScheduleLike, trainer: TrainerName) -> Export:
             momentum or ramps the batch is refused, as its rates are wrong without them.
         trainer: Whose settings to give.
 
-    Example:
+    Examples:
         >>> from optsched.schedules import cosine
         >>> nearest_builtin(cosine(1000, 3e-4, warmup=100), "megatron").settings["lr-decay-style"]
         'cosine'

@@ -14,7 +14,7 @@ def describe_excess(excess: float, above: str = "above", times: str = "times") -
         above: The word after a percentage.
         times: The words after a factor.
 
-    Example:
+    Examples:
         >>> describe_excess(0.034, "behind"), describe_excess(29849.015)
         ('3.4% behind', '30,000 times')
     """

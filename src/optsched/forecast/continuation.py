@@ -89,7 +89,7 @@ def continue_run(
         batch: Likewise, the batch.
         weight_decay: Likewise, the weight decay.
 
-    Example:
+    Examples:
         ```python
         plan = continue_run(read_fit("fit.json"), "examples/short_cosine.csv", steps=6000)
         print(plan.action)

@@ -14,7 +14,7 @@ def parse_count(text: str) -> float:
     Raises:
         ValueError: If `text` is not a finite number.
 
-    Example:
+    Examples:
         >>> parse_count("1.3B")
         1300000000
     """
@@ -30,7 +30,7 @@ def parse_count(text: str) -> float:
 def show_count(value: float) -> str:
     """`value` to three digits, with a suffix from 10,000 up.
 
-    Example:
+    Examples:
         >>> show_count(214_663_680)
         '215M'
     """

@@ -57,7 +57,7 @@ def predict(
         batch: Likewise, the batch.
         weight_decay: Likewise, the weight decay.
 
-    Example:
+    Examples:
         ```python
         forecast = predict(read_fit("fit.json"), "plan.csv", parameters=1e9, batch=2**20)
         print(forecast.final)

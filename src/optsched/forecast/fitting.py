@@ -28,7 +28,7 @@ def fit(logs: Sequence[Log | PathLike], *, warmup: int | None = None) -> Fit:
             yourself for its other options.
         warmup: The updates of a linear warm-up that the logs at those paths do not show.
 
-    Example:
+    Examples:
         ```python
         fitted = fit(["short_cosine.csv", "short_wsd.csv", "short_wsd_low.csv"])
         ```

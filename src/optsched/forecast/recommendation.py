@@ -72,7 +72,7 @@ def recommend(
             `steps`.
         lr_max: The highest rate. By default it is the highest seen to be stable.
 
-    Example:
+    Examples:
         ```python
         plan = recommend(fit(["examples/short_cosine.csv", "examples/short_wsd.csv"]), 8000)
         write_schedule(plan.schedule, "plan.csv")

@@ -37,7 +37,7 @@ class ScheduleCallback(*_callback_classes()):  # type: ignore[misc]
             start if its length is known, and is not the schedule's.
         batch_ratio: This run's total batch over the batch that the schedule was planned for.
 
-    Example:
+    Examples:
         ```python
         trainer = lightning.Trainer(max_steps=8000, callbacks=[ScheduleCallback("plan.csv")])
         trainer.fit(model, loader)

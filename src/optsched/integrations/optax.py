@@ -26,7 +26,7 @@ def optax_schedule(
         warn: Whether to warn past the end. That puts a host callback in the compiled step; turn
             it off to export the step, or to keep it in JAX's compilation cache.
 
-    Example:
+    Examples:
         >>> import optax
         >>> optimizer = optax.adamw(optax_schedule([0.5, 0.25]))
     """

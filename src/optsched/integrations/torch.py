@@ -43,7 +43,7 @@ class ScheduleLR(LRScheduler):
         start_step: The row to begin at, to go on from a run that another scheduler began.
             The default is row 0, with a warning if the optimizer has made updates before.
 
-    Example:
+    Examples:
         >>> optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)])
         >>> ScheduleLR(optimizer, [0.5, 0.25]).get_last_lr()
         [0.5]
@@ -219,7 +219,7 @@ class ScheduleBatchSampler(Sampler[list[int]]):
         schedule: A schedule with a `batch` column, or the path of its file.
         start_step: The updates already made, on a resume. Seed `sampler` as it first was.
 
-    Example:
+    Examples:
         >>> from optsched import Schedule
         >>> list(ScheduleBatchSampler(range(5), Schedule([0.1] * 3, batch=[1, 2, 3])))
         [[0], [1, 2], [3, 4, 0]]

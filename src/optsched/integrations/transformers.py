@@ -25,7 +25,7 @@ def use_schedule(trainer: Any, schedule: ScheduleLike, *, batch_ratio: float = 1
             start unless it is as long as the schedule.
         batch_ratio: This run's total batch over the batch that the schedule was planned for.
 
-    Example:
+    Examples:
         ```python
         trainer = Trainer(model, TrainingArguments(max_steps=8000), train_dataset=dataset)
         use_schedule(trainer, "plan.csv")

@@ -50,7 +50,7 @@ class Log:
         loss_name: The name of the loss in `losses`, if it is known.
         loss_is_fixed: Whether the user chose the loss, so that `fit` may not take another.
 
-    Example:
+    Examples:
         >>> Log(Schedule([0.1] * 4), steps=[2, 4], losses=[1.5, 1.2]).rows.tolist()
         [2, 4]
     """

@@ -64,7 +64,7 @@ def read_log(
     Raises:
         InputError: If the log cannot be used. The message names the argument that would help.
 
-    Example:
+    Examples:
         ```python
         log = read_log("train.log", schedule="cosine", peak_lr=6e-4, warmup=200)
         ```

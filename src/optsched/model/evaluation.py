@@ -86,7 +86,7 @@ def evaluate(schedule: ScheduleLike, model: Model) -> Evaluation:
     Raises:
         DivergenceError: The run blows up. The error holds the step.
 
-    Example:
+    Examples:
         >>> from optsched import PowerLaw
         >>> evaluate([0.5], Model(PowerLaw(2, 2, features=1), noise=0, batch=1)).excess_loss
         0.75

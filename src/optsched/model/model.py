@@ -21,7 +21,7 @@ class Model:
         noise: σ₀, the standard deviation of the label noise.
         batch: m, for schedules that don't set their own.
 
-    Example:
+    Examples:
         >>> Model(PowerLaw(a=3.5, b=2, features=1000), noise=0.5, batch=5).noise_floor
         0.25
     """

@@ -59,7 +59,7 @@ def polynomial(
         warmup: W, the number of updates of linear warm-up.
         floor: The share of the peak that the decay ends at.
 
-    Example:
+    Examples:
         >>> polynomial(4, 1.0, 2).lr.tolist()
         [1.0, 0.5625, 0.25, 0.0625]
     """

@@ -59,7 +59,7 @@ def as_schedule(schedule: ScheduleLike) -> Schedule:
     Raises:
         InputError: It is none of these, or does not hold a valid schedule.
 
-    Example:
+    Examples:
         >>> as_schedule([0.5, 0.1]).steps
         2
     """

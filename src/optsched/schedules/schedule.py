@@ -52,7 +52,7 @@ class Schedule:
             None. 1 is plain SGD. One number may be given for all rows.
         lengths: The steps that each row holds for. The default is 1.
 
-    Example:
+    Examples:
         >>> Schedule([0.5, 0.25], batch=8)
         Schedule(2 steps, lr 0.5 → 0.25, batch 8)
     """

@@ -45,7 +45,7 @@ def fit_runs(
     Raises:
         InputError: If the table cannot be used. The message names the row.
 
-    Example:
+    Examples:
         ```python
         fit = fit_runs("examples/sweep/runs.csv")
         plan = plan_run(fit, parameters=4096, tokens=1e6)

@@ -87,7 +87,7 @@ def suggest(
             fitted sizes and lengths, each of at most a tenth of the planned run's compute.
         count: How many runs to name.
 
-    Example:
+    Examples:
         ```python
         for run in suggest(read_fit("fit.json"), parameters=1e9, tokens=20e9).runs:
             print(run.settings, run.cost)

@@ -145,7 +145,7 @@ def plan_run(
         lr_max: The highest rate. By default it is the highest that the fitted runs show to be
             safe, moved to this size and batch.
 
-    Example:
+    Examples:
         ```python
         plan = plan_run(read_fit("fit.json"), parameters=1e9, tokens=20e9)
         print(plan.peak_lr, plan.batch, plan.level["batch"])
