@@ -79,6 +79,8 @@ def test_both_losses_are_at_their_steps(tmp_path, training, evaluation, warning)
         "I0301 10:11:12.123456 1401 writer.py:48] [{t}] accuracy=0.5, loss={x}",
         'DLLL {{"step": [{e}, {i}], "data": {{"average_loss": {x}}}}}',
         "step {t} loss(100): {x}",
+        "Step({t}): loss {x}",
+        "loss({x}): step {t}",
         "E{e} S{t} loss {x}",
         "ep{e} it{t} loss {x}",
         "#{t} loss={x}",

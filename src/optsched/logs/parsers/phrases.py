@@ -31,8 +31,8 @@ _COUNTED_AFTER = re.compile(r" (?:training )?(step|iter|update|epoch|batch)")
 _SHARE = re.compile(r"\b(acc|accuracy|correct)\W*([\d.]+ ?% ?\()?$")
 _ABBREVIATED = {"ep.": "epoch", "up.": "update", "it.": "iter", "l.r.": "lr"}
 _LEAD_IN = re.compile(r"((tensor|array|np\.float\d+)\(|[-=]+> *)$")
-# A number that is part of a name, as the window is in "loss(100): 2.1".
-_QUALIFIER = re.compile(rf"(?<=[a-z])\({NUMBER}\)(?= *[:=])")
+# A number that is part of a name, as the window is in "loss(100): 2.1". In "step(100):" it is not.
+_QUALIFIER = re.compile(rf"(?:(?<=loss)|(?<=lr))\({NUMBER}\)(?= *[:=] *{NUMBER})")
 _BREAK = re.compile(r"[|,;{}\[\]()\t<>*:=\"'!]| -+ |  |\. ")
 _SPLIT_WORD = re.compile(rf"(?<![\w./-])({'|'.join(sorted(names.SPLITS))})(?![\w/-]|\.\w)")
 _TRAINING, _HELD_OUT = "|".join(sorted(names.TRAINING)), "|".join(sorted(names.HELD_OUT))
