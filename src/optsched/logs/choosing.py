@@ -14,6 +14,7 @@ ENOUGH_HELD_OUT = 5
 FEWEST_FITTED, SKIPPED_SHARE = 8, 0.1
 _A_TERM, BY_ANOTHER_NAME = 3, 4
 _PLAIN_RATE = names.SPLITS | {"lr", "learning", "rate", "inner"}
+_MEANS = frozenset({"avg", "average", "mean"})
 _FEWEST_SUMMED = 20
 
 
@@ -28,7 +29,8 @@ def main_losses(losses: Mapping[str, Curve], *, held_out: bool) -> list[Curve]:
     usable = [name for name in usable if ranks[name] < BY_ANOTHER_NAME] or usable
     found = [name for name in usable if names.is_held_out(name) == held_out]
     found = [name for name in found if not any(_is_term(name, other) for other in found)]
-    found = [name for name in found if not _is_a_sum(losses[name], [losses[n] for n in found])]
+    means = [losses[name] for name in found if _MEANS.intersection(names.words(name))]
+    found = [name for name in found if not _is_a_sum(losses[name], means)]
     if not found:
         return []
 
@@ -85,9 +87,8 @@ def _is_term(name: str, whole: str) -> bool:
     return names.loss_rank(name) == _A_TERM and set(names.words(whole)) < set(names.words(name))
 
 
-def _is_a_sum(loss: Curve, among: list[Curve]) -> bool:
+def _is_a_sum(loss: Curve, means: list[Curve]) -> bool:
     """MaxText's eval/total_loss adds up the tokens whose mean is eval/avg_loss."""
-    means = [other for other in among if {"avg", "average", "mean"} & set(names.words(other.name))]
     return "total" in names.words(loss.name) and any(
         0 < _FEWEST_SUMMED * mean.values[-1] < loss.values[-1] for mean in means
     )

@@ -9,7 +9,17 @@ from optsched.logs import names
 from optsched.logs.log import UPDATES
 from optsched.logs.names import Counter
 from optsched.logs.options import LogOptions
-from optsched.logs.source import CONSOLE, EVENTS, JSON, MLFLOW, TABLE, Column, Source, distinct
+from optsched.logs.source import (
+    CONSOLE,
+    EVENTS,
+    JSON,
+    MLFLOW,
+    TABLE,
+    Column,
+    Source,
+    changed,
+    distinct,
+)
 from optsched.schedules.schedule import MAX_STEPS, Counts, Floats
 
 EPOCHS, CALLS, ROWS, TOKENS = "epochs", "calls of log", "logged rows", "tokens"
@@ -352,10 +362,13 @@ class _Search:
 
     def _note_lone_epoch(self, name: str, steps: Floats) -> None:
         """Within one epoch, nothing shows whether the count starts again with each."""
-        at, epochs = self._progress(steps).values, np.floor(self.epoch.latest(self.lead.rows))
-        if len(at) > 1 and epochs[0] == epochs[-1] > 1 and _start(at) == 0:
+        first, last = np.floor(self.epoch.latest(self.lead.rows[[0, -1]]))
+        if not first == last > 1:
+            return
+        at = self._progress(steps).values
+        if len(at) > 1 and _start(at) == 0:
             self.notes.append(
-                f"{self.source.path} holds only epoch {epochs[0]:,.0f}, and {name!r} seems to "
+                f"{self.source.path} holds only epoch {first:,.0f}, and {name!r} seems to "
                 "count from that epoch's start; give the log from the start of the run."
             )
 
@@ -384,7 +397,7 @@ class _Search:
         # What comes before the first epoch's number is at the end of the epoch before it.
         epochs = _filled(column.latest(self.rows), max(_start(column.values) - 1, 0))
         own = epochs[self._places(self.lead)]
-        is_new = np.diff(self.lead.values, prepend=np.nan) != 0
+        is_new = changed(self.lead.values)
         if (own % 1 == 0).all() and np.mean(np.diff(own[is_new], prepend=-1) == 0) < 0.4:
             epochs = self._continued(np.ceil(epochs), name)
             return self._result(epochs, EPOCHS, self.source.epoch_length)

@@ -7,6 +7,7 @@ import numpy as np
 from optsched.logs import names
 from optsched.logs.log import Curve
 from optsched.logs.run import Run
+from optsched.logs.source import changed
 
 
 def as_evaluated(curve: Curve, run: Run) -> Curve:
@@ -34,7 +35,7 @@ def _without_placeholders(curve: Curve, run: Run) -> Curve:
 
 def _without_repeats(curve: Curve, run: Run) -> Curve:
     """Some trainers print the last evaluation again on every line until the next."""
-    is_new = np.diff(curve.values, prepend=np.nan) != 0
+    is_new = changed(curve.values)
     if is_new.mean() > 0.55 or is_new.sum() < 2:
         return curve
     gaps = np.diff(np.flatnonzero(is_new))

@@ -75,9 +75,10 @@ def _event_files(folder: Path) -> list[tuple[str, Path]]:
         # Keras writes train and validation, and PyTorch's add_scalars loss_train and loss_val.
         words = set(names.words(child.name.lower()))
         is_part = words & names.SPLITS and words <= names.SPLITS | {"loss", "inner"}
+        if not is_part or re.search(r"\d", child.name):
+            continue
         # Ultralytics calls a whole run "train".
-        is_whole = any((child / name).is_file() for name in _USUAL_FILES)
-        if is_part and not is_whole and not re.search(r"\d", child.name):
+        if not any((child / name).is_file() for name in _USUAL_FILES):
             found += [(f"{child.name.lower()}/", file) for file in child.glob("*tfevents*")]
     return sorted((entry for entry in found if entry[1].is_file()), key=lambda e: e[1].name)
 

@@ -164,6 +164,7 @@ def counted_by(name: str) -> Counter | None:
     return stated and counter(stated[1] or stated[2])
 
 
+@lru_cache(_CACHED)
 def is_held_out(name: str) -> bool:
     """Whether the name speaks of data that is not trained on, which eval_train_loss does not."""
     splits = HELD_OUT.intersection(words(name))

@@ -62,6 +62,11 @@ def distinct(values: NDArray[Any]) -> NDArray[Any]:
     return ordered[np.append(True, ordered[1:] != ordered[:-1])] if len(ordered) else ordered
 
 
+def changed(*series: Floats) -> Mask:
+    """Where any of these differs from the value before it, as the first always does."""
+    return np.logical_or.reduce([np.diff(values, prepend=np.nan) != 0 for values in series])
+
+
 def merged(parts: Sequence[Column]) -> Column:
     """One column from several. Where two share a row, the later wins."""
     rows = np.concatenate([part.rows for part in parts])

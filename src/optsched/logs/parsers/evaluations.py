@@ -17,7 +17,7 @@ from optsched.logs.parsers.phrases import AFTER_METRIC, BATCH_OF_TEST, HEADING, 
 from optsched.logs.source import Column, Mask, distinct
 from optsched.schedules.schedule import Counts
 
-OTHER_LINES = " (other lines)"
+_OTHER_LINES = " (other lines)"
 _LONGEST_SECTION = 12
 
 
@@ -132,8 +132,10 @@ def _without_echoes(groups: list[Group], notes: list[str]) -> list[Group]:
             continue
         for name in filter(names.is_held_out, losses_of(group)):
             changes = int(np.count_nonzero(np.diff(group[name].values)))
+            if len(group[name]) <= 2 * (changes + 1):
+                continue
             own = all_rows([other for other in groups if other is not group and name in other])
-            if len(own) >= max(changes, 1) and len(group[name]) > 2 * (changes + 1):
+            if len(own) >= max(changes, 1):
                 del group[name]
                 notes.append(
                     f"{name!r} is repeated on the lines of training; only the evaluations' own "
@@ -156,10 +158,10 @@ def _lookalikes_apart(groups: list[Group], notes: list[str]) -> list[Group]:
         is_same_step = np.abs(main_steps.latest(rows) - steps.values) <= 1
         is_other_value = ~np.isclose(main[shared[0]].latest(rows), group[shared[0]].values, 1e-3)
         if (is_same_step & is_other_value).mean() > 0.7:
-            group.update({name + OTHER_LINES: group.pop(name) for name in shared})
+            group.update({name + _OTHER_LINES: group.pop(name) for name in shared})
             notes.append(
                 f"a second kind of line gives another {shared[0]!r} for the same steps; if that "
-                f"is a held-out loss, give `loss_column` {shared[0] + OTHER_LINES!r} to fit it"
+                f"is a held-out loss, give `loss_column` {shared[0] + _OTHER_LINES!r} to fit it"
             )
     return groups
 

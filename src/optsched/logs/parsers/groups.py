@@ -3,7 +3,7 @@
 import numpy as np
 
 from optsched.logs import names
-from optsched.logs.source import Column, Mask, distinct
+from optsched.logs.source import Column, Mask, changed, distinct
 from optsched.schedules.schedule import Counts
 
 Group = dict[str, Column]
@@ -47,8 +47,7 @@ def once_each(groups: list[Group], notes: list[str]) -> list[Group]:
     """A logger with two handlers, or a script on several ranks, prints every line several times."""
     kept = []
     for group in groups:
-        changes = [np.diff(column.values, prepend=np.nan) != 0 for column in group.values()]
-        firsts = np.flatnonzero(np.any(changes, axis=0))
+        firsts = np.flatnonzero(changed(*(column.values for column in group.values())))
         copies = np.diff(firsts)
         times = int(copies.min()) if len(copies) > 1 else 1
         # Two reports may also agree by chance, so the copies are counted off.

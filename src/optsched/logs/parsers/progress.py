@@ -16,7 +16,7 @@ from optsched.logs.parsers.groups import (
     rows_of,
 )
 from optsched.logs.parsers.phrases import BAR, LEADING_NUMBER, THOUSANDS
-from optsched.logs.source import Column, distinct, merged
+from optsched.logs.source import Column, changed, distinct, merged
 
 # Marks the column that holds the 3000 of "step 100/3000".
 TOTAL = " (total)"
@@ -34,8 +34,8 @@ def _without_reset_bars(group: Group) -> Group:
     """Lightning sets its bar back to 0 while it still shows the last epoch and its losses."""
     if BAR not in group or not losses_of(group):
         return group
-    is_stale = [np.diff(group[name].values, prepend=np.nan) == 0 for name in losses_of(group)]
-    return lines_where(group, ~(np.all(is_stale, axis=0) & (group[BAR].values == 0)))
+    is_new = changed(*(group[name].values for name in losses_of(group)))
+    return lines_where(group, is_new | (group[BAR].values != 0))
 
 
 def _unrounded(groups: list[Group]) -> list[Group]:
