@@ -89,6 +89,11 @@ def test_logs_that_cannot_tell_the_phase_ask_for_a_run():
     assert "steps at a rate of" in phase.next_run
 
 
+def test_logs_too_noisy_for_one_more_run_to_help_ask_for_none():
+    phase = fit([logged(SHORT[0], model(3, 3), noise=0.1, every=200)]).phase
+    assert phase.name == "undetermined" and phase.next_run.startswith("No one further run")
+
+
 def test_a_longer_run_is_forecast_inside_its_interval(fitted):
     truth = logged(linear(4 * STEPS, 0.4, warmup=20), model(), 1e-3, seed=9)
     with pytest.warns(UserWarning, match="4.0 times the longest"):

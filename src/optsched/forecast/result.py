@@ -38,7 +38,8 @@ def ends_in_decay(final_lr: float, peak_lr: float) -> bool:
 class Phase:
     """Easy where a > b. `margin` is (a − b)/b, and each interval is a 90% one.
 
-    Where `name` is undetermined, `next_run` describes the run that would help most.
+    Where `name` is undetermined, `next_run` describes the run that would help most, or says that
+    no single run would.
     """
 
     name: Literal["easy", "hard", "undetermined"]
