@@ -10,6 +10,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from optsched import __version__
 from optsched.errors import InputError
 
 FORMAT_VERSION = 1
@@ -78,10 +79,10 @@ def write_json(path: PathLike, content: Mapping[str, Any]) -> None:
 def provenance(kind: str, parameters: Mapping[str, Any], **more: Any) -> dict[str, Any]:
     """The header of a result of some `kind`, made with these `parameters`.
 
-    `more` adds to it, or overrides `device` and `data`.
+    `more` adds to it, or overrides `format_version`, `device` and `data`.
     """
-    versions = {"python": platform.python_version()}
-    for package in ("optsched", "numpy", "scipy", "numba"):
+    versions = {"python": platform.python_version(), "optsched": __version__}
+    for package in ("numpy", "scipy", "numba"):
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
     return {
@@ -101,19 +102,26 @@ def write_sidecar(path: PathLike, header: Mapping[str, Any]) -> None:
         write_json(f"{path}.json", header)
 
 
-def read_json(path: PathLike, kind: str) -> dict[str, Any]:
-    """Open the result at `path`, which starts with `provenance(kind, ...)`."""
+def read_json(path: PathLike, kind: str, newest: int = FORMAT_VERSION) -> dict[str, Any]:
+    """Open the result at `path`, of this `kind` and of a format version up to `newest`."""
+    return read_any(path, {kind: newest})
+
+
+def read_any(path: PathLike, newest: Mapping[str, int]) -> dict[str, Any]:
+    """Open the result at `path`. `newest` has each kind that it may be, with its last version."""
     try:
         content = json.loads(Path(path).read_bytes())
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}.") from error
-    if not isinstance(content, dict) or content.get("format") != f"optsched.{kind}":
-        raise InputError(f"{path} is not an optsched {kind} file.")
-    if content.get("format_version") != FORMAT_VERSION:
+    stated = content.get("format") if isinstance(content, dict) else None
+    kind = next((kind for kind in newest if stated == f"optsched.{kind}"), None)
+    if kind is None:
+        raise InputError(f"{path} is not an optsched {next(iter(newest))} file.")
+    if content.get("format_version") not in range(1, newest[kind] + 1):
         raise InputError(
             f"{path} has format version {content.get('format_version')}, and this release "
-            f"reads version {FORMAT_VERSION}; upgrade optsched."
+            f"reads version {newest[kind]}; upgrade optsched."
         )
     return content
