@@ -23,7 +23,7 @@ from optsched import schedules
 from optsched.config.load import load_config
 from optsched.files.results import provenance, write_json
 from optsched.training.runs.sweep import Experiment
-from optsched.training.trainers.stack import build_stack
+from optsched.training.trainers.build import build_stack
 
 TARGET = 3.0
 ROUNDS, STEPS = 7, 60

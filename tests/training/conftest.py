@@ -12,8 +12,8 @@ from optsched.training.data.images import prepare_images
 from optsched.training.data.tokens import prepare_tokens
 from optsched.training.jobs import tasks
 from optsched.training.runs.loop import Member, train, train_together
+from optsched.training.trainers.build import build_stack
 from optsched.training.trainers.recipe import LanguageRecipe, Machine, ResNetRecipe
-from optsched.training.trainers.stack import build_stack
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["WANDB_MODE"] = "disabled"

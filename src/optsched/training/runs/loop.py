@@ -20,8 +20,9 @@ from optsched.training.data.stream import data_label
 from optsched.training.runs.checkpoint import load_checkpoint
 from optsched.training.runs.history import History
 from optsched.training.runs.store import RunStore, is_finished, read_result
+from optsched.training.trainers.build import build_stack
 from optsched.training.trainers.recipe import Machine, Recipe, ResNetRecipe
-from optsched.training.trainers.stack import Stack, build_stack
+from optsched.training.trainers.stack import Stack
 
 
 @dataclass(frozen=True)
