@@ -8,7 +8,16 @@ together, `units` converts steps to updates, and `rates` rebuilds the schedule.
 
 from optsched.logs.log import Curve, Log
 from optsched.logs.options import LogOptions
-from optsched.logs.reader import inspect_logs, read_log, read_logs
+from optsched.logs.reader import inspect_logs, read_frame, read_log, read_logs
 from optsched.logs.run import Run
 
-__all__ = ["Curve", "Log", "LogOptions", "Run", "inspect_logs", "read_log", "read_logs"]
+__all__ = [
+    "Curve",
+    "Log",
+    "LogOptions",
+    "Run",
+    "inspect_logs",
+    "read_frame",
+    "read_log",
+    "read_logs",
+]

@@ -1,15 +1,18 @@
 """Read training logs."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from optsched.errors import InputError
 from optsched.files.results import PathLike
+from optsched.files.table import Table
 from optsched.logs import joining, names, units
 from optsched.logs.assembly import assemble
 from optsched.logs.averaging import running_mean_warnings
@@ -17,17 +20,20 @@ from optsched.logs.folders import open_path
 from optsched.logs.layouts import single_runs
 from optsched.logs.log import UPDATES, Log
 from optsched.logs.options import LogOptions
+from optsched.logs.parsers import frames
 from optsched.logs.rates import build_schedule
 from optsched.logs.run import Run
 from optsched.logs.source import TABLE, Source
 from optsched.logs.suitability import Losses, judge
 from optsched.schedules import Schedule, read_schedule
 
+# A path, a DataFrame, or a mapping of names to arrays.
+LogLike = PathLike | Any
 _SCHEDULE_COLUMNS = {"step", "lr", "length", "batch", "beta"}
 
 
 def read_log(
-    path: PathLike,
+    path: LogLike,
     *,
     warmup: int | None = None,
     lr_file: PathLike | None = None,
@@ -47,7 +53,7 @@ def read_log(
     Whatever had to be assumed is given as a warning. A schedule file reads as a log with no losses.
 
     Args:
-        path: The file or folder.
+        path: The file or folder; or a DataFrame, or a mapping of names to arrays.
         warmup: The updates of a linear warm-up that the log does not show.
         lr_file: A file that holds the rates, where they were saved apart from the losses.
         step_column: The column that counts steps.
@@ -76,9 +82,28 @@ def read_log(
     return one_log(path, options)
 
 
-def one_log(path: PathLike, options: LogOptions) -> Log:
+def read_frame(frame: Any, options: LogOptions | None = None, *, name: str = "the frame") -> Log:
+    """Read one run from columns in memory, as `read_log` reads them from a CSV.
+
+    NaN is a blank cell, except at the end of a loss that has no gaps, where the run has diverged.
+
+    Args:
+        frame: A pandas or Polars DataFrame, an Arrow table, or a mapping of names to arrays.
+            A named index counts as a column.
+        options: How to read it.
+        name: What messages call it.
+
+    Examples:
+        >>> read_frame({"step": [0, 10], "lr": [0.1, 0.1], "loss": [3.0, 2.5]}).steps.tolist()
+        [0, 10]
+    """
+    return one_log(frames.as_table(frame, name), options or LogOptions())
+
+
+def one_log(path: LogLike, options: LogOptions) -> Log:
     """`read_log`, with its options in one object."""
     runs = inspect_logs([path], options)
+    path = path if isinstance(path, str | os.PathLike) else "The frame"
     if len({(run.name.rpartition("#")[0] or run.name) for run in runs}) > 1:
         headed = [name for run in runs for name in run.losses if names.run_and_metric(name)[0]]
         columns = f", or one of {names.listed(headed)} with `loss_column`" if headed else ""
@@ -92,12 +117,12 @@ def one_log(path: PathLike, options: LogOptions) -> Log:
 
 
 def read_logs(
-    paths: Sequence[PathLike], options: LogOptions | Sequence[LogOptions] | None = None
+    paths: Sequence[LogLike], options: LogOptions | Sequence[LogOptions] | None = None
 ) -> list[Log]:
     """Read every run in `paths`. A file may hold several runs, and a run span several files.
 
     Args:
-        paths: Files and folders.
+        paths: Files, folders, DataFrames, and mappings of names to arrays.
         options: How to read all of them, or each of them in turn.
 
     Raises:
@@ -107,12 +132,12 @@ def read_logs(
 
 
 def inspect_logs(
-    paths: Sequence[PathLike], options: LogOptions | Sequence[LogOptions] | None = None
+    paths: Sequence[LogLike], options: LogOptions | Sequence[LogOptions] | None = None
 ) -> list[Run]:
     """What `read_logs` understands of each run, even one with no rate or no clear loss.
 
     Args:
-        paths: Files and folders.
+        paths: Files, folders, DataFrames, and mappings of names to arrays.
         options: How to read all of them, or each of them in turn.
 
     Raises:
@@ -122,14 +147,23 @@ def inspect_logs(
         options = [options or LogOptions()] * len(paths)
     if len(options) != len(paths):
         raise InputError(f"Give `options` once, or once for each of the {len(paths)} logs.")
+    paths = [
+        log
+        if isinstance(log, str | os.PathLike | Table)
+        else frames.as_table(log, f"frame {number}" if len(paths) > 1 else "the frame")
+        for number, log in enumerate(paths, 1)
+    ]
     with np.errstate(all="ignore"):  # Logs hold NaN and infinity, and every use allows for them.
         runs = [run for pair in zip(paths, options, strict=True) for run in _runs_in(*pair)]
         return [_completed(run) for run in joining.join(runs)]
 
 
-def _runs_in(path: PathLike, options: LogOptions) -> list[Run]:
-    opened = open_path(path, options.columns)
-    if len(opened) == 1 and (schedule := _as_schedule(opened[0], options)):
+def _runs_in(path: PathLike | Table, options: LogOptions) -> list[Run]:
+    if isinstance(path, Table):
+        table, path, opened = path, path.path, [frames.parse(path, options.columns)]
+    else:
+        table, opened = None, open_path(path, options.columns)
+    if len(opened) == 1 and (schedule := _as_schedule(opened[0], options, table)):
         (run,) = assemble(opened[0], options)
         return [replace(run, schedule=schedule, rows=schedule.starts, step_unit=UPDATES)]
     runs = _assembled(opened, options, rates_only=False)
@@ -169,7 +203,7 @@ def _named(path: PathLike, runs: list[Run], wanted: str) -> list[Run]:
     raise InputError(f"{path} has no run {wanted!r} for `run_name`; it has {names.listed(known)}.")
 
 
-def _as_schedule(source: Source, options: LogOptions) -> Schedule | None:
+def _as_schedule(source: Source, options: LogOptions, frame: Table | None) -> Schedule | None:
     """Only the schedule reader knows the columns length and beta."""
     if source.format != TABLE or not {"step", "lr"} < set(source.names) <= _SCHEDULE_COLUMNS:
         return None
@@ -177,9 +211,9 @@ def _as_schedule(source: Source, options: LogOptions) -> Schedule | None:
         return None
     if set(source.names) == {"step", "lr", "batch"}:
         with suppress(InputError):  # If it skips steps, it is a log.
-            return read_schedule(source.path)
+            return frames.as_schedule(frame) if frame else read_schedule(source.path)
         return None
-    return read_schedule(source.path)
+    return frames.as_schedule(frame) if frame else read_schedule(source.path)
 
 
 def _completed(run: Run) -> Run:

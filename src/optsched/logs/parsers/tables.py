@@ -103,7 +103,7 @@ def parse(
                 lines.pop()
             table = parse_rows(path, "\n".join(lines), header, before)
         rows += len(table.lines)
-        _collect(table, collector)
+        collect(table, collector)
     if not rows:
         raise InputError(f"{path} has a header but no rows.")
     if left_out:
@@ -143,7 +143,7 @@ def _numbers(table: Table, name: str) -> Floats:
         return np.array([count[1] for count in counts if count], dtype=np.float64)
 
 
-def _collect(table: Table, collector: Collector) -> None:
+def collect(table: Table, collector: Collector) -> None:
     lines = np.array(table.lines, dtype=np.int64)
     for name in table.names:
         wanted = collector.wants(name)
