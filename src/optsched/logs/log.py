@@ -9,7 +9,8 @@ from optsched.errors import InputError
 from optsched.schedules import Schedule
 from optsched.schedules.schedule import Counts, Floats
 
-UPDATES = "updates"
+UPDATES, EPOCHS, TOKENS, EXAMPLES = "updates", "epochs", "tokens", "examples"
+MICRO_BATCHES, CALLS, ROWS, STEPS = "micro-batches", "calls of log", "logged rows", "steps"
 
 
 @dataclass(frozen=True, eq=False)

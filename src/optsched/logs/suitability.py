@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optsched.logs.choosing import is_enough_to_fit
+from optsched.logs.choosing import FEWEST_FITTED, SKIPPED_SHARE, is_enough_to_fit  # noqa: F401
 from optsched.logs.log import UPDATES, Curve, Log
 
 # The held-out loss must end this far above its best, and well beyond its own noise.
