@@ -15,8 +15,9 @@ import torch.distributed as dist
 from optsched import schedules
 from optsched.files.results import provenance, write_json
 from optsched.training.data.images import CLASSES
+from optsched.training.trainers.build import build_stack
 from optsched.training.trainers.recipe import LanguageRecipe, Machine, Recipe
-from optsched.training.trainers.stack import DIVERGED_LOSS, Stack, build_stack
+from optsched.training.trainers.stack import DIVERGED_LOSS, Stack
 
 # The first steps choose kernels and allocate memory, so they are not timed.
 _UNTIMED_STEPS = 2
