@@ -14,6 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from optsched import __version__
+from optsched.cautions import Severity, as_caution, text_of
 from optsched.cli import export, forecast, project, theory
 from optsched.cli.outputs import as_options
 from optsched.cli.repeats import warn_of_repeats
@@ -84,4 +85,6 @@ def _stop(number: int, _: FrameType | None) -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {as_options(str(message))}", file=sys.stderr)
+    caution = as_caution(text_of(message))
+    label = "Note" if caution.severity == Severity.REMARK else "Warning"
+    print(f"{label}: {as_options(caution)}", file=sys.stderr)
