@@ -1,7 +1,6 @@
 """What the training loop needs from a trainer."""
 
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any, Protocol
 
 import numpy as np
@@ -42,8 +41,3 @@ class Stack(Protocol):
 def rates_by_step(schedules: Sequence[Schedule]) -> NDArray[np.float64]:
     """The learning rates, with a row a step and a column a member."""
     return np.column_stack([np.repeat(schedule.lr, schedule.lengths) for schedule in schedules])
-
-
-def build_stack(*arguments: Any) -> Stack:
-    """Moved to `build`. It goes once the preflight imports it from there."""
-    return import_module("optsched.training.trainers.build").build_stack(*arguments)
