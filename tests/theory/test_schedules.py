@@ -7,7 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from optsched import InputError, Schedule, read_schedule, schedules, write_schedule
+from optsched.export import nearest_builtin
 from optsched.files.results import atomic_path
+from optsched.schedules import as_schedule
 from optsched.schedules.grid import block_lengths
 
 seeded = settings(derandomize=True, max_examples=40, deadline=None, database=None)
@@ -63,6 +65,25 @@ def test_files_round_trip_exactly(tmp_path_factory, rows, length, extras):
     assert json.loads(path.with_name("s.csv.json").read_text())["format_version"] == 1
 
 
+@pytest.mark.parametrize("column", ["direct_lr", "average_weight"])
+def test_a_newer_column_is_stored_and_is_refused_unless_asked_for(tmp_path, column):
+    schedule, path = Schedule([0.5, 0.1], **{column: [0.25, 0.75]}), tmp_path / "s.csv"
+    write_schedule(schedule, path)
+    assert path.read_text().startswith(f"step,lr,{column}\n")
+    assert json.loads(path.with_name("s.csv.json").read_text())["format_version"] == 2
+    assert read_schedule(path) == as_schedule(path, follows=["lr", column]) == schedule
+    assert schedule != Schedule([0.5, 0.1])
+    for take in (as_schedule, lambda plan: nearest_builtin(plan, "megatron")):
+        for plan in (schedule, path):
+            with pytest.raises(InputError, match=f"the column {column},"):
+                take(plan)
+
+
+def test_other_columns_are_no_misspellings(tmp_path):
+    (tmp_path / "s.csv").write_text("step,lr,average_lr,weight_decay,decoder_lr\n0,0.5,1,1,1\n")
+    assert read_schedule(tmp_path / "s.csv") == Schedule([0.5])
+
+
 def test_version_1_files_open(tmp_path):
     (tmp_path / "s.csv").write_text(
         "step,lr,batch,beta,length\n0,0.5,4,1.0,2000000\n2000000,0.1,8,0.5,1\n"
@@ -85,6 +106,10 @@ def test_version_1_files_open(tmp_path):
         ("step,lr,batch\n0,0.1,2.5\n", "whole number"),
         ("step,lr,batch_size\n0,0.1,2\n", "rename it 'batch'"),
         ("step,lr,momentum\n0,0.1,0.9\n", "1 − momentum"),
+        ("step,lr,avg_weight\n0,0.1,1\n", "rename it 'average_weight'"),
+        ("step,lr,direct_lr\n0,0.1,-1\n", "line 2: direct_lr must be"),
+        ("step,lr,average_weight\n0,0.1,0.5\n", "sum to 1 over its steps, not 0.5"),
+        ("step,lr,average_weight,length\n0,0.1,1,2\n", "sum to 1 over its steps, not 2"),
         ("step,lr,length\n0,0.1,2e9\n", "at most 1,000,000,000"),
     ],
 )

@@ -2,43 +2,27 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from optsched.errors import InputError
+from optsched.schedules.columns import COLUMNS, first_fault
+from optsched.schedules.columns import MAX_BATCH as MAX_BATCH
 
 Floats = NDArray[np.float64]
 Counts = NDArray[np.int64]
 
 MAX_STEPS = 10**9
 MAX_ROWS = 10**6
-MAX_BATCH = 10**15
-
-_RULES = {
-    "lr": ("a finite number, 0 or more", lambda x: (x >= 0) & (x < np.inf)),
-    "batch": (
-        "a whole number from 1 to 10^15",
-        lambda x: (x >= 1) & (x <= MAX_BATCH) & (x == np.floor(x)),
-    ),
-    "beta": ("above 0 and at most 1", lambda x: (x > 0) & (x <= 1)),
-    "length": ("a whole number, 1 or more", lambda x: (x >= 1) & (x == np.floor(x))),
-}
-
-
-def first_fault(column: str, values: Floats) -> tuple[int, str] | None:
-    """The first of `values` that a schedule's `column` may not hold, and what is wrong with it."""
-    wanted, is_valid = _RULES[column]
-    valid = is_valid(values)
-    if valid.all():
-        return None
-    row = int(np.argmin(valid))
-    return row, f"{column} must be {wanted}, not {values[row]:g}"
+# Averaging weights may miss a sum of 1 by this much, as they do in single precision.
+_WEIGHT_SLACK = 1e-6
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Schedule:
-    """Rates, and optionally batch sizes and momentum, for the updates 0 .. steps − 1.
+    """Rates, and optionally batch sizes, momentum and averaging, for the updates 0 .. steps − 1.
 
     Up to 10⁶ steps there is always a row for each step, so `lr[t]` is the rate of the update
     from w_t to w_{t+1}. A longer schedule has rows that each hold for many steps. `lr_at` works
@@ -51,6 +35,10 @@ class Schedule:
         beta: The weight of the new gradient in each row, v_t = (1 − β_t) v_{t−1} + β_t g_t, or
             None. 1 is plain SGD. One number may be given for all rows.
         lengths: The steps that each row holds for. The default is 1.
+        direct_lr: A second rate for each row, on the fresh gradient, or None:
+            w_{t+1} = w_t + lr_t v_t + direct_lr_t g_t. One number may be given for all rows.
+        average_weight: The weight of each of a row's steps in the model that is scored,
+            Σ_t average_weight_t w_{t+1}, or None to score the last. Over all steps they sum to 1.
 
     Examples:
         >>> Schedule([0.5, 0.25], batch=8)
@@ -61,6 +49,8 @@ class Schedule:
     batch: Counts | None
     beta: Floats | None
     lengths: Counts
+    direct_lr: Floats | None = None
+    average_weight: Floats | None = None
 
     def __init__(
         self,
@@ -69,17 +59,27 @@ class Schedule:
         beta: ArrayLike | None = None,
         *,
         lengths: ArrayLike | None = None,
+        direct_lr: ArrayLike | None = None,
+        average_weight: ArrayLike | None = None,
     ) -> None:
         rates = _column("lr", lr, None)
         spans = _column("length", 1 if lengths is None else lengths, len(rates))
         if spans.sum() > MAX_STEPS:
             raise InputError(f"A schedule may have at most {MAX_STEPS:,} steps.")
         counts = spans.astype(np.int64)
-        columns = {
-            "lr": rates,
-            "batch": None if batch is None else _column("batch", batch, len(rates)).astype(int),
-            "beta": None if beta is None else _column("beta", beta, len(rates)),
-        }
+        given = {"batch": batch, "beta": beta}
+        given |= {"direct_lr": direct_lr, "average_weight": average_weight}
+        columns: dict[str, Any] = {"lr": rates}
+        for name, values in given.items():
+            columns[name] = None if values is None else _column(name, values, len(rates))
+        if batch is not None:
+            columns["batch"] = columns["batch"].astype(int)
+        if average_weight is not None:
+            total = float(columns["average_weight"] @ spans)
+            if not abs(total - 1) <= _WEIGHT_SLACK:
+                raise InputError(
+                    f"A schedule's average_weight must sum to 1 over its steps, not {total:.9g}."
+                )
         if len(rates) < counts.sum() <= MAX_ROWS:
             columns = {k: None if v is None else np.repeat(v, counts) for k, v in columns.items()}
             counts = np.ones(counts.sum(), dtype=np.int64)
@@ -87,6 +87,11 @@ class Schedule:
             if values is not None:
                 values.flags.writeable = False
             object.__setattr__(self, name, values)
+
+    @property
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """The columns that it has, by name. `Schedule(**columns, lengths=lengths)` is itself."""
+        return {name: values for name in COLUMNS if (values := getattr(self, name)) is not None}
 
     @cached_property
     def steps(self) -> int:
@@ -107,7 +112,7 @@ class Schedule:
         return int(self.batch.astype(np.int64 if fits else object) @ self.lengths)
 
     def row_at(self, step: int) -> int:
-        """The index into `lr`, `batch` and `beta` of update `step`."""
+        """The index into `lr`, and any other column, of update `step`."""
         if not 0 <= step < self.steps:
             raise InputError(f"Step {step} is outside a schedule of {self.steps} steps.")
         return int(np.searchsorted(self.starts, step, side="right")) - 1
@@ -118,15 +123,13 @@ class Schedule:
 
     def __repr__(self) -> str:
         parts = [f"{self.steps:,} step{'s' * (self.steps > 1)}"]
-        for name in ("lr", "batch", "beta"):
-            if (values := getattr(self, name)) is not None:
-                parts.append(f"{name} {_outline(values)}")
+        parts += [f"{name} {_outline(values)}" for name, values in self.columns.items()]
         return f"Schedule({', '.join(parts)})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Schedule) and all(
             np.array_equal(getattr(self, name), getattr(other, name))
-            for name in ("lr", "batch", "beta", "lengths")
+            for name in (*COLUMNS, "lengths")
         )
 
 
