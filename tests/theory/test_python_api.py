@@ -1,6 +1,7 @@
 """What a Python user would try."""
 
 import ast
+import json
 import math
 from pathlib import Path
 
@@ -81,6 +82,20 @@ def test_results_print_in_a_few_lines():
     allocation = allocate_compute(Model(PowerLaw(2, 1.5, math.inf), 0.5, 5), 1e4)
     for value in (found, allocation, loss_curve(found.schedule, MODEL)):
         assert len(repr(value)) < 600 and repr(value).count("\n") < 8
+
+
+def test_a_solution_shows_itself_and_is_saved(tmp_path):
+    found = solve(MODEL, 40, optimize="lr,batch")
+    assert f"<td>{found.excess_loss:.6e}</td>" in found._repr_html_() and "batch" in str(found)
+    frame = found.to_frame()
+    assert list(frame) == ["step", "lr", "batch"] and frame["batch"].sum() == 200
+    rates, _, losses = found.plot().axes
+    assert rates.lines[0].get_ydata().tolist() == found.schedule.lr.tolist()
+    assert losses.lines[0].get_ydata()[-1] == pytest.approx(found.excess_loss)
+    found.save(tmp_path / "s.csv")
+    assert read_schedule(tmp_path / "s.csv") == found.schedule
+    saved = json.loads((tmp_path / "s.csv.json").read_text())["parameters"]
+    assert (saved["a"], saved["result"]["status"]) == (3.5, found.status)
 
 
 def test_type_checkers_see_every_export_where_it_really_is():

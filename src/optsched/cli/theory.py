@@ -217,7 +217,7 @@ def _finish(
         "features_exhausted": is_exhausted(schedule, model),
         "steps": schedule.steps,
         "peak_lr": float(schedule.lr.max()),
-        **{k: v for k, v in vars(solution).items() if k not in ("schedule", "parameters")},
+        **solution.facts(),
         "noise_floor": model.noise_floor,
         **extra,
     }

@@ -4,19 +4,27 @@ import math
 import time
 import warnings
 from dataclasses import dataclass, field
-from typing import Literal
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from optsched.control.candidate import Candidate, Cause, Doubt
 from optsched.control.tolerances import NOTABLE_GAP
-from optsched.errors import ConvergenceError, SolverWarning
+from optsched.errors import ConvergenceError, SolverWarning, require_extra
+from optsched.files.display import Grid, Report, Shown, data_frame
 from optsched.files.phrases import describe_excess
+from optsched.files.results import PathLike
 from optsched.model.dynamics import Controls
-from optsched.model.evaluation import AFFORDABLE, Method, evaluate_within
-from optsched.model.model import Model
+from optsched.model.evaluation import AFFORDABLE, Method, evaluate_within, loss_curve
+from optsched.model.model import Model, describe
 from optsched.model.precision import NEGLIGIBLE
+from optsched.schedules.file import file_columns, write_schedule
 from optsched.schedules.schedule import Schedule
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 Status = Literal["optimal", "restricted", "approximate", "unconverged"]
 
@@ -25,8 +33,8 @@ Status = Literal["optimal", "restricted", "approximate", "unconverged"]
 _FAMILY_SHARE = 0.3
 
 
-@dataclass(frozen=True)
-class Solution:
+@dataclass(frozen=True, repr=False)
+class Solution(Shown):
     """A schedule, its loss, and how far the solver vouches for it.
 
     Attributes:
@@ -47,6 +55,7 @@ class Solution:
             either case; or "unconverged". The problem is not convex, so "optimal" means the
             best of the local optima that were found.
         warnings: What the user should know, in sentences. Each is also a `SolverWarning`.
+        model: The learning problem that was solved.
     """
 
     schedule: Schedule
@@ -61,20 +70,48 @@ class Solution:
     parameters: dict[str, float] = field(default_factory=dict)
     status: Status = "optimal"
     warnings: tuple[str, ...] = ()
+    model: Model | None = field(default=None, compare=False)
 
-    def __repr__(self) -> str:
-        gap = "None" if self.optimality_gap is None else f"{self.optimality_gap:.2g}"
-        lines = [
-            f"excess_loss={self.excess_loss:.6e}, status={self.status!r}, optimality_gap={gap}",
-            f"method={self.method!r}, iterations={self.iterations}, seconds={self.seconds:.3g}",
-            f"schedule={self.schedule!r}",
+    def headline(self) -> str:
+        """The length, the loss and the status."""
+        return f"{self.schedule.steps:,} steps, excess loss {self.excess_loss:.6e}, {self.status}"
+
+    def report(self) -> Report:
+        """The schedule, how it was found, and any warnings."""
+        gap = "" if self.optimality_gap is None else f", with a gap of {self.optimality_gap:.2g}"
+        rows = [
+            ("schedule", repr(self.schedule).removeprefix("Schedule(").removesuffix(")")),
+            ("excess loss", f"{self.excess_loss:.6e}"),
+            ("status", self.status + gap),
+            ("solved", f"{self.method}, in {self.seconds:.3g} s"),
+            *((name, f"{value:.6g}") for name, value in self.parameters.items()),
         ]
-        lines += [
-            f"{name}={value!r}"
-            for name, value in (("parameters", self.parameters), ("warnings", self.warnings))
-            if value
-        ]
-        return "Solution(\n" + "".join(f"    {line},\n" for line in lines) + ")"
+        return [Grid((), rows), *(f"Warning: {message}" for message in self.warnings)]
+
+    def facts(self) -> dict[str, Any]:
+        """How the solve went, fit for JSON."""
+        return {k: v for k, v in vars(self).items() if k not in ("schedule", "parameters", "model")}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The schedule as a pandas frame, with the columns of its file."""
+        return data_frame(file_columns(self.schedule))
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the schedule's columns, and of the loss along the run."""
+        require_extra("matplotlib", "plot", "plot()")
+        # Imported by name, or a change of style would make the workflow solve everything again.
+        figures = import_module("optsched.figures.solution")
+        curve = None if self.model is None else loss_curve(self.schedule, self.model)
+        return figures.draw_run(self.schedule, curve)
+
+    def save(self, path: PathLike) -> None:
+        """Write the schedule's file, and beside it the model and these results.
+
+        Args:
+            path: Where to write the CSV. The rest goes to PATH.json.
+        """
+        model = {} if self.model is None else describe(self.model)
+        write_schedule(self.schedule, path, {**model, **self.parameters, "result": self.facts()})
 
 
 def schedule_of(controls: Controls, *, with_batch: bool) -> Schedule:
@@ -137,6 +174,7 @@ def conclude(
         parameters or {},
         status,
         notes,
+        model,
     )
 
 
