@@ -110,6 +110,20 @@ def test_a_spectrum_file_stands_in_for_the_power_law(run):
     assert solved["excess_loss"] == pytest.approx(3.236297e-3, rel=1e-6)
 
 
+def test_a_spectrum_file_brings_its_noise_and_can_be_exhausted(run):
+    Path("s.csv").write_text("eigenvalue,target_power,noise\n1,1,0.25\n0.1,1,0.25\n0,1,0.25\n")
+    for options, floor, exhausted in [
+        ("--steps 99", 0.0625, True),
+        ("--steps 3 --noise 0", 0, False),
+    ]:
+        _, out, err = run(f"solve --spectrum s.csv {options} --json")
+        solved = json.loads(out)
+        assert (solved["noise_floor"], solved["features_exhausted"]) == (floor, exhausted)
+        assert "features=inf" not in err and "--features" not in err
+    Path("s.csv").write_text("eigenvalue,target_power,noise\n1,1,0.25\n0.1,1,0.5\n")
+    assert "line 3: noise must be the same" in run("solve --spectrum s.csv --steps 3")[2]
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [

@@ -32,7 +32,10 @@ Features = Annotated[
 TotalFeatures = Annotated[
     float | None, count_option("M, the teacher's features, or inf.  [default: N]")
 ]
-Noise = Annotated[float, typer.Option(help="σ₀, the label noise.")]
+Noise = Annotated[
+    float | None,
+    typer.Option(help="σ₀, the label noise.  [default: a spectrum file's own, or else 0.5]"),
+]
 Batch = Annotated[int, count_option("m, the batch size.")]
 SpectrumFile = Annotated[
     Path | None,
@@ -49,7 +52,7 @@ def build_model(
     b: float | None,
     features: float | None,
     total_features: float | None,
-    noise: float,
+    noise: float | None,
     batch: int,
     spectrum: Path | None = None,
 ) -> "Model":
@@ -61,8 +64,12 @@ def build_model(
     if spectrum is not None:
         if (a, b, total_features) != (None, None, None):
             raise InputError("`spectrum` replaces `a`, `b` and `total_features`; give one kind.")
-        return Model(read_spectrum(spectrum, features), noise, batch)
+        measured = read_spectrum(spectrum, features)
+        known = [value for value in (noise, measured.noise, DEFAULT_NOISE) if value is not None]
+        return Model(measured, known[0], batch)
     if a is None or b is None:
         raise InputError("Describe the model with both `a` and `b`, or with `spectrum`.")
     features = DEFAULT_FEATURES if features is None else features
-    return Model(PowerLaw(a, b, features, total_features), noise, batch)
+    return Model(
+        PowerLaw(a, b, features, total_features), DEFAULT_NOISE if noise is None else noise, batch
+    )

@@ -17,7 +17,8 @@ def summarize(facts: dict[str, Any]) -> str:
     if "phase" in facts:
         rows["phase"] = facts["phase"] or "not defined for a measured spectrum"
         if facts["features_exhausted"]:
-            rows["phase"] += " at first, but this run exhausts the features"
+            rows["phase"] += " at first, but" if facts["phase"] else ";"
+            rows["phase"] += " this run exhausts the features"
     if "features" in facts:
         rows["features"] = f"{facts['features']:,}"
         rows["loss"] = f"{facts['loss']:.6e}  (above the label noise, with the missing features)"

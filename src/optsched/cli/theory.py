@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from optsched.cli import options
-from optsched.cli.options import DEFAULT_BATCH, DEFAULT_NOISE, build_model, count_option
+from optsched.cli.options import DEFAULT_BATCH, build_model, count_option
 from optsched.cli.progress import still_working
 from optsched.errors import InputError, SolverWarning, check_count, require_extra
 
@@ -30,7 +30,7 @@ def solve(
     b: options.B = None,
     features: options.Features = None,
     total_features: options.TotalFeatures = None,
-    noise: options.Noise = DEFAULT_NOISE,
+    noise: options.Noise = None,
     batch: options.Batch = DEFAULT_BATCH,
     spectrum: options.SpectrumFile = None,
     lr_max: options.LrMax = None,
@@ -89,12 +89,12 @@ def solve(
 
 @app.command()
 def evaluate(
-    schedule: Annotated[Path, typer.Argument(help="A CSV with step,lr and maybe batch and beta.")],
+    schedule: Annotated[Path, typer.Argument(help="A CSV with step,lr and any other column.")],
     a: options.A = None,
     b: options.B = None,
     features: options.Features = None,
     total_features: options.TotalFeatures = None,
-    noise: options.Noise = DEFAULT_NOISE,
+    noise: options.Noise = None,
     batch: options.Batch = DEFAULT_BATCH,
     spectrum: options.SpectrumFile = None,
     as_json: options.Json = False,
@@ -123,7 +123,7 @@ def fewest_steps(
     b: options.B = None,
     features: options.Features = None,
     total_features: options.TotalFeatures = None,
-    noise: options.Noise = DEFAULT_NOISE,
+    noise: options.Noise = None,
     batch: options.Batch = DEFAULT_BATCH,
     spectrum: options.SpectrumFile = None,
     lr_max: options.LrMax = None,
@@ -149,7 +149,7 @@ def allocate(
     a: options.A,
     b: options.B,
     total_features: Annotated[float, count_option("M, the teacher's features.")] = math.inf,
-    noise: options.Noise = DEFAULT_NOISE,
+    noise: options.Noise = None,
     batch: options.Batch = DEFAULT_BATCH,
     lr_max: options.LrMax = None,
     out: options.Out = None,

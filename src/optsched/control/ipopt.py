@@ -42,7 +42,14 @@ _OPTIONS = {
 }
 
 
-def final_loss(model: Model, lr: Any, batch: Any, beta: Any = None) -> Any:
+def final_loss(
+    model: Model,
+    lr: Any,
+    batch: Any,
+    beta: Any = None,
+    direct_lr: Any = None,
+    average_weight: Any = None,
+) -> Any:
     """The excess loss as a CasADi expression.
 
     Args:
@@ -50,21 +57,58 @@ def final_loss(model: Model, lr: Any, batch: Any, beta: Any = None) -> Any:
         lr: A column with η for each step.
         batch: The same for m.
         beta: The same for β, or None for SGD.
+        direct_lr: The same for the rate on the fresh gradient, or None.
+        average_weight: The same for the weights of an average, in any unit, or None.
     """
-    eigenvalues, powers = model.spectrum.listed()
-    lam = casadi.DM(eigenvalues)
-    state, control = casadi.MX.sym("state", len(powers), 3), casadi.MX.sym("control", 3)
-    (c, r, s), (eta, m, b) = casadi.horzsplit(state), casadi.vertsplit(control)
-    square = lam**2 * ((m + 1) * c + casadi.sum1(c) + model.noise_floor) / m
-    if beta is None:
-        after = casadi.horzcat(c - 2 * eta * lam * c + eta**2 * square, r, s)
+    if average_weight is not None:
+        average_weight = average_weight / casadi.sum1(average_weight)
+    given = {"lr": lr, "batch": batch, "beta": beta}
+    given |= {"direct_lr": direct_lr, "average_weight": average_weight}
+    given = {name: column for name, column in given.items() if column is not None}
+    step, start = one_step(model, list(given))
+    end = step.fold(lr.shape[0])(start, casadi.horzcat(*given.values()).T)
+    return casadi.sum1(end[:, 0 if average_weight is None else -1])
+
+
+def one_step(model: Model, names: list[str]) -> tuple[Any, Floats]:
+    """A step of `model` as a function of its moments and the controls with these `names`.
+
+    Also returns the first moments. c, r and s are those of the error and the velocity. The next
+    are the average's products with those two, and the last is its square.
+    """
+    modes, moving, averaged = (
+        exact_modes(model.spectrum),
+        "beta" in names,
+        "average_weight" in names,
+    )
+    count = (3 if moving else 1) + averaged * (3 if moving else 2)
+    state, control = casadi.MX.sym("state", len(modes.gain), count), casadi.MX.sym("u", len(names))
+    u, moments = dict(zip(names, casadi.vertsplit(control), strict=True)), casadi.horzsplit(state)
+    lam, eta, m, c = casadi.DM(modes.eigenvalue), u["lr"], u["batch"], moments[0]
+    total = casadi.sum1(c) + model.noise_floor
+    square = ((m + 1) * lam**2 * c + casadi.DM(modes.gain) * total) / m
+    if moving:
+        # The error moves by −coast·v − kick·g, in terms of the velocity before the step.
+        (r, s), b = moments[1:3], u["beta"]
+        coast, kick = eta * (1 - b), eta * b + u.get("direct_lr", 0)
+        by_v = r - coast * s - kick * lam * r
+        by_g = lam * (c - coast * r) - kick * square
+        after = [
+            c - coast * r - kick * lam * c - coast * by_v - kick * by_g,
+            (1 - b) * by_v + b * by_g,
+            (1 - b) ** 2 * s + 2 * b * (1 - b) * lam * r + b**2 * square,
+        ]
     else:
-        s = (1 - b) ** 2 * s + 2 * b * (1 - b) * lam * r + b**2 * square
-        r = (1 - b) * r + b * lam * c
-        after = casadi.horzcat(c - 2 * eta * r + eta**2 * s, r - eta * s, s)
-    run = casadi.Function("step", [state, control], [after]).fold(lr.shape[0])
-    controls = casadi.horzcat(lr, batch, lr if beta is None else beta).T
-    return casadi.sum1(run(np.outer(powers, [1, 0, 0]), controls)[:, 0])
+        after = [c - 2 * eta * lam * c + eta**2 * square]
+    if averaged:
+        weight, p = u["average_weight"], moments[len(after)]
+        crossed = [p - eta * lam * p]
+        if moving:
+            crossed = [p - coast * moments[4] - kick * lam * p, (1 - b) * moments[4] + b * lam * p]
+        squared = moments[-1] + weight * (2 * crossed[0] + weight * after[0])
+        after += [*(old + weight * new for old, new in zip(crossed, after, strict=False)), squared]
+    start = np.outer(modes.start, np.arange(count) == 0)
+    return casadi.Function("step", [state, control], [casadi.horzcat(*after)]), start
 
 
 def solve_ipopt(problem: Problem) -> Candidate:

@@ -10,20 +10,19 @@ from optsched.errors import DivergenceError, check_type
 from optsched.model.dynamics import Controls, Dynamics, controls_of
 from optsched.model.model import Model
 from optsched.model.modes import FINEST_LEVEL, compress, exact_modes
-from optsched.model.precision import NEGLIGIBLE, ROUNDING
+from optsched.model.precision import DIVERGENCE_FACTOR, NEGLIGIBLE, ROUNDING
 from optsched.model.spectrum import MAX_LISTED
+from optsched.schedules.columns import COLUMNS
 from optsched.schedules.file import ScheduleLike, as_schedule
 from optsched.schedules.grid import block_lengths
 from optsched.schedules.schedule import Counts, Floats, Schedule
 
 Method = Literal["exact", "compressed", "blocks"]
 
-# A run has diverged once its loss is this many times the loss that it started with.
-DIVERGENCE_FACTOR = 1e12
 # Updates of one mode by SGD that a pass may take: a few tenths of a second.
 AFFORDABLE = 1e9
-# An update costs this much more with momentum, and with more modes than fit the processor's cache.
-_MOMENTUM_COST, _UNCACHED_COST, _CACHED_MODES = 4, 5, 20_000
+# An update costs this much more with more states, and with more modes than fit the cache.
+_COST_OF_STATES, _UNCACHED_COST, _CACHED_MODES = {1: 1, 2: 4, 3: 12}, 5, 20_000
 # The relative errors that the two approximate methods aim for.
 _COMPRESSED_TOLERANCE, _BLOCK_TOLERANCE = 1e-9, 1e-6
 # With momentum the loss rings, and following that more closely takes seconds.
@@ -59,7 +58,7 @@ class LossCurve:
 
     Attributes:
         step: The number of updates made, from 0 to T.
-        excess_loss: L − σ² after that many.
+        excess_loss: L − σ² after that many. With averaging, that of the average so far.
         bias: The excess loss of the mean weights.
         variance: The rest of the excess loss.
     """
@@ -91,7 +90,8 @@ def evaluate(schedule: ScheduleLike, model: Model) -> Evaluation:
         >>> evaluate([0.5], Model(PowerLaw(2, 2, features=1), noise=0, batch=1)).excess_loss
         0.75
     """
-    return evaluate_within(as_schedule(schedule), check_type("model", model, Model), AFFORDABLE)
+    schedule = as_schedule(schedule, follows=COLUMNS)
+    return evaluate_within(schedule, check_type("model", model, Model), AFFORDABLE)
 
 
 def evaluate_within(schedule: Schedule, model: Model, exact_up_to: float) -> Evaluation:
@@ -112,19 +112,23 @@ def loss_curve(schedule: ScheduleLike, model: Model) -> LossCurve:
     Raises:
         DivergenceError: The run blows up. The error holds the step.
     """
-    schedule = as_schedule(schedule)
+    schedule = as_schedule(schedule, follows=COLUMNS)
     controls = controls_of(schedule, check_type("model", model, Model).batch)
     if not controls.stepwise:
-        wanted = block_lengths(schedule.steps, _CURVE_RATIO)
-        ends = np.union1d(wanted.cumsum(), schedule.lengths.cumsum())
-        rows = np.searchsorted(schedule.starts, ends) - 1
-        controls = controls.take(rows, np.diff(ends, prepend=0))
+        controls, _ = controls.cut_at(block_lengths(schedule.steps, _CURVE_RATIO).cumsum())
     run = _METHODS[_choose_method(controls, model, AFFORDABLE)]
     excess, _ = run(controls, model)
     # The mean weights follow the run with an infinite batch.
     bias, _ = run(controls._replace(inverse_batch=0 * controls.inverse_batch), model)
     step = np.concatenate([[0], controls.lengths.cumsum()])
     return LossCurve(step, excess, bias, np.maximum(excess - bias, 0))
+
+
+def accurate_dynamics(controls: Controls, model: Model) -> Dynamics:
+    """The recursions on enough modes to score `controls` on `model` as `evaluate` does."""
+    if controls.stepwise:
+        return _refine_spectrum(controls, model, _by_steps, _COMPRESSED_TOLERANCE)[0]
+    return _refine_spectrum(controls, model, _by_blocks, _BLOCK_TOLERANCE)[0]
 
 
 def _choose_method(controls: Controls, model: Model, exact_up_to: float) -> Method:
@@ -199,7 +203,7 @@ def _by_blocks(
 
 
 def _cost(controls: Controls, modes: float) -> float:
-    updates = len(controls.lr) * modes * (1 if controls.beta is None else _MOMENTUM_COST)
+    updates = len(controls.lr) * modes * _COST_OF_STATES[len(controls.states)]
     return updates * (1 if modes <= _CACHED_MODES else _UNCACHED_COST)
 
 

@@ -9,7 +9,8 @@ from optsched.errors import check_count, check_number, check_type
 from optsched.model.spectrum import MeasuredSpectrum, PowerLaw, Spectrum
 from optsched.schedules.schedule import MAX_BATCH
 
-MAX_NOISE = 1e6
+# The root of the largest power that a spectrum may hold.
+MAX_NOISE = 1e15
 
 
 @dataclass(frozen=True)

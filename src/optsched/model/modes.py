@@ -65,7 +65,8 @@ class Modes(NamedTuple):
 def exact_modes(spectrum: Spectrum) -> Modes:
     """A mode for each feature of `spectrum`, the largest eigenvalue first."""
     eigenvalues, powers = spectrum.listed()
-    return Modes(eigenvalues, powers, eigenvalues**2)
+    weights = spectrum.noise_weights if isinstance(spectrum, MeasuredSpectrum) else 1.0
+    return Modes(eigenvalues, powers, weights * eigenvalues**2)
 
 
 def compress(spectrum: Spectrum, reach: float, level: int = 0) -> Modes:

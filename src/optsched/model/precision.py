@@ -11,5 +11,9 @@ LEAST_FLOOR = 1e-280
 NEGLIGIBLE = 1e-250
 # Rounding can take a vanished loss just below zero. Only a blow-up takes it below this.
 MOST_NEGATIVE = -1e-200
+# A run has diverged once its loss is this many times the loss that it started with.
+DIVERGENCE_FACTOR = 1e12
+# An averaging weight below this counts as 0, since its square would be denormal.
+LEAST_WEIGHT = 1e-100
 # The relative rounding error of one update.
 ROUNDING = 1e-16

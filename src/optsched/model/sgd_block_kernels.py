@@ -18,6 +18,7 @@ single step. `lengths` holds n for each block. The other names are those of `sgd
 import numpy as np
 
 from optsched.files.jit import kernel
+from optsched.model.sgd_kernels import final_only
 from optsched.schedules.schedule import Counts, Floats
 
 
@@ -80,7 +81,6 @@ def _block(
     return mean, margin
 
 
-@kernel
 def adjoint(
     lam: Floats,
     gain: Floats,
@@ -90,15 +90,32 @@ def adjoint(
     start: Floats,
     lengths: Counts,
     backward: bool,
+    emphasis: Floats | None = None,
 ) -> tuple[float, Floats, Floats, Floats]:
     """The final excess loss, then for each block ∂/∂η, ∂²/∂η² within its steps, and ∂/∂(1/m).
 
-    Without `backward`, only the loss is computed.
+    Without `backward`, only the loss is computed. `emphasis` is that of `sgd_kernels.adjoint`.
     """
+    emphasis = final_only(len(lr)) if emphasis is None else emphasis
+    return _adjoint(lam, gain, floor, lr, inverse_batch, start, lengths, backward, emphasis)
+
+
+@kernel
+def _adjoint(
+    lam: Floats,
+    gain: Floats,
+    floor: float,
+    lr: Floats,
+    inverse_batch: Floats,
+    start: Floats,
+    lengths: Counts,
+    backward: bool,
+    emphasis: Floats,
+) -> tuple[float, Floats, Floats, Floats]:
     blocks, count = len(lr), len(lam)
     by_lr, curvature, by_inverse_batch = np.zeros(blocks), np.zeros(blocks), np.zeros(blocks)
     states, series = np.empty((blocks + 1, count)), np.empty((blocks, 3, count))
-    means, margins = np.empty(blocks), np.empty(blocks)
+    means, margins, value = np.empty(blocks), np.empty(blocks), 0.0
     for k in range(count):
         states[0, k] = start[k]
     for t in range(blocks):
@@ -109,15 +126,18 @@ def adjoint(
         )
         if not means[t] < np.inf:
             return np.inf, by_lr, curvature, by_inverse_batch
+        if emphasis[t]:
+            value += emphasis[t] * states[t + 1].sum()
 
-    # `weight` is the derivative of the final loss by each mode's u after the block.
-    weight, scratch, dp, dq = np.ones(count), np.empty(count), np.empty(count), np.empty(count)
+    # `weight` is the derivative of the objective by each mode's u after the block.
+    weight, scratch, dp, dq = np.zeros(count), np.empty(count), np.empty(count), np.empty(count)
     for t in range(blocks - 1 if backward else -1, -1, -1):
         eta, i, u = lr[t], inverse_batch[t], states[t]
         e, p, q = series[t, 0], series[t, 1], series[t, 2]
         _slopes(e, lengths[t], scratch, dp, dq)
         exposure = 0.0
         for k in range(count):
+            weight[k] += emphasis[t]
             exposure += weight[k] * p[k] * gain[k]
         by_sum = i * eta * eta * exposure / margins[t]
         descent = overshoot = 0.0
@@ -134,7 +154,7 @@ def adjoint(
         curvature[t] = 2 * ((1 + i) * overshoot + i * spread)
         by_lr[t] = eta * curvature[t] - 2 * descent
         by_inverse_batch[t] = eta * eta * (overshoot + spread)
-    return states[blocks].sum(), by_lr, curvature, by_inverse_batch
+    return value, by_lr, curvature, by_inverse_batch
 
 
 @kernel

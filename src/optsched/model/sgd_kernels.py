@@ -38,14 +38,43 @@ def advance(
     return excess
 
 
-@kernel
 def adjoint(
-    lam: Floats, gain: Floats, floor: float, lr: Floats, inverse_batch: Floats, start: Floats
+    lam: Floats,
+    gain: Floats,
+    floor: float,
+    lr: Floats,
+    inverse_batch: Floats,
+    start: Floats,
+    emphasis: Floats | None = None,
 ) -> tuple[float, Floats, Floats, Floats]:
     """The final excess loss, then ∂/∂η, ∂²/∂η² and ∂/∂(1/m) for each step.
 
-    p_k is the derivative of the final loss by u_k after a step. It follows the same recursion,
-    run backward: p_k ← (1 − 2x + (1 + i) x²) p_k + i η² Σ p λ².
+    With `emphasis`, it is the sum of the losses after each step, with those weights.
+    """
+    emphasis = final_only(len(lr)) if emphasis is None else emphasis
+    return _adjoint(lam, gain, floor, lr, inverse_batch, start, emphasis)
+
+
+def final_only(rows: int) -> Floats:
+    """The emphasis that counts the loss after the last of these `rows`, and no other."""
+    emphasis = np.zeros(rows)
+    emphasis[-1] = 1.0
+    return emphasis
+
+
+@kernel
+def _adjoint(
+    lam: Floats,
+    gain: Floats,
+    floor: float,
+    lr: Floats,
+    inverse_batch: Floats,
+    start: Floats,
+    emphasis: Floats,
+) -> tuple[float, Floats, Floats, Floats]:
+    """p_k is the derivative of the objective by u_k after a step.
+
+    It follows the same recursion, run backward: p_k ← (1 − 2x + (1 + i) x²) p_k + i η² Σ p λ².
     """
     steps, count = len(lr), len(lam)
     chunks = (steps - 1) // _CHUNK + 1
@@ -61,9 +90,8 @@ def adjoint(
     states = np.empty((min(steps, _CHUNK), count))
     losses = np.empty(len(states))
     by_lr, curvature, by_inverse_batch = np.empty(steps), np.empty(steps), np.empty(steps)
-    p = np.ones(count)
-    exposure = gain.sum()
-    final = 0.0
+    p = np.full(count, emphasis[-1])
+    exposure, value = emphasis[-1] * gain.sum(), 0.0
     for chunk in range(chunks - 1, -1, -1):
         first = chunk * _CHUNK
         length = min(_CHUNK, steps - first)
@@ -80,11 +108,11 @@ def adjoint(
                 states[j, k] = u[k]
                 u[k] = (1 - x * (2 - (1 + i) * x)) * u[k] + (noise * gain[k] + TRICKLE)
                 total += u[k]
-        if chunk == chunks - 1:
-            final = total
+            value += emphasis[first + j] * total
         for j in range(length - 1, -1, -1):
             eta, i = lr[first + j], inverse_batch[first + j]
             spread, feedback = exposure * losses[j], i * eta * eta * exposure + TRICKLE
+            feedback += emphasis[first + j - 1]  # Before the first step, p is never read.
             descent = overshoot = exposure = 0.0
             for k in range(count):
                 x = eta * lam[k]
@@ -97,4 +125,4 @@ def adjoint(
             curvature[t] = 2 * ((1 + i) * overshoot + i * spread)
             by_lr[t] = eta * curvature[t] - 2 * descent
             by_inverse_batch[t] = eta * eta * (overshoot + spread)
-    return final, by_lr, curvature, by_inverse_batch
+    return value, by_lr, curvature, by_inverse_batch

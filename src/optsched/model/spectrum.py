@@ -80,30 +80,52 @@ class MeasuredSpectrum:
         eigenvalues: λ_k, in any order.
         target_powers: λ_k w*_k², in the same order.
         features: N, the number of top features that the student has. The default is all.
+        noise: σ₀ as it was measured with them. The commands use it unless `--noise` is given.
+        noise_weights: How many times the noise of Gaussian features each takes up, in the same
+            order. The default is 1.
 
     Attributes:
+        noise: As given, or None.
+        noise_weights: Those of the student's features, the largest eigenvalue first.
         top_eigenvalue: λ₁.
         unlearnable_power: The target's power on the features that the student lacks.
     """
 
     def __init__(
-        self, eigenvalues: ArrayLike, target_powers: ArrayLike, features: float | None = None
+        self,
+        eigenvalues: ArrayLike,
+        target_powers: ArrayLike,
+        features: float | None = None,
+        *,
+        noise: float | None = None,
+        noise_weights: ArrayLike | None = None,
     ) -> None:
         try:
             values, powers = np.array(eigenvalues, float), np.array(target_powers, float)
+            weights = np.array(
+                np.ones_like(values) if noise_weights is None else noise_weights, float
+            )
         except (TypeError, ValueError):
-            raise InputError("A spectrum's eigenvalues and powers must be numbers.") from None
+            raise InputError(
+                "A spectrum's eigenvalues, powers and weights must be numbers."
+            ) from None
         if values.ndim != 1 or values.shape != powers.shape or not 0 < len(values) <= MAX_LISTED:
             raise InputError(
                 f"A spectrum needs 1 to {MAX_LISTED:,} eigenvalues, each with a target power."
             )
-        if fault := _first_fault(values, powers):
+        if weights.shape != values.shape:
+            raise InputError("A spectrum's `noise_weights` need one value for each eigenvalue.")
+        if fault := _first_fault(eigenvalue=values, target_power=powers, noise_weight=weights):
             raise InputError(f"Mode {fault[0]} of the spectrum: {fault[1]}.")
         wanted = len(values) if features is None else features
         self.features = check_count("features", wanted, at_most=len(values))
         order = np.argsort(-values, kind="stable")
         kept, dropped = order[: self.features], order[self.features :]
         self._eigenvalues, self._powers = values[kept], powers[kept]
+        self.noise = None if noise is None else check_number("noise", noise, at_least=0)
+        self.noise_weights = weights[kept]
+        if not self.noise_weights[0] > 0:
+            raise InputError("The noise_weight of the largest eigenvalue must be above 0.")
         self.top_eigenvalue = float(values.max())
         self.unlearnable_power = float(powers[dropped].sum())
         if self.top_eigenvalue < _SMALLEST or self._powers.sum() < _SMALLEST:
@@ -124,6 +146,8 @@ Spectrum = PowerLaw | MeasuredSpectrum
 def read_spectrum(path: PathLike, features: float | None = None) -> MeasuredSpectrum:
     """Read a CSV with the columns `eigenvalue` (λ_k) and `target_power` (λ_k w*_k²).
 
+    It may also have `noise_weight`, and `noise` with the same value in every row.
+
     Args:
         path: The file.
         features: N, the number of top features that the student has. The default is all.
@@ -141,9 +165,13 @@ def read_spectrum(path: PathLike, features: float | None = None) -> MeasuredSpec
         if len(found) > 1:
             raise InputError(f"{path} has the columns {' and '.join(found)}; keep only one.")
         columns.append(table.numbers(found[0]))
-    if fault := _first_fault(*columns):
+    more = {name: table.numbers(name) for name in ("noise", "noise_weight") if name in table.names}
+    if fault := _first_fault(eigenvalue=columns[0], target_power=columns[1], **more):
         raise table.error(*fault)
-    return MeasuredSpectrum(columns[0], columns[1], features)
+    if "noise" in more and (differs := more["noise"] != more["noise"][0]).any():
+        raise table.error(int(np.argmax(differs)), "noise must be the same in every row")
+    noise, weights = float(more["noise"][0]) if "noise" in more else None, more.get("noise_weight")
+    return MeasuredSpectrum(columns[0], columns[1], features, noise=noise, noise_weights=weights)
 
 
 def power_sum(exponent: float, first: float, last: float) -> float:
@@ -158,8 +186,8 @@ def power_sum(exponent: float, first: float, last: float) -> float:
     return float(zeta(exponent, first) - beyond)
 
 
-def _first_fault(eigenvalues: Floats, powers: Floats) -> tuple[int, str] | None:
-    for name, values in (("eigenvalue", eigenvalues), ("target_power", powers)):
+def _first_fault(**columns: Floats) -> tuple[int, str] | None:
+    for name, values in columns.items():
         valid = (values >= 0) & (values <= _LARGEST)
         if not valid.all():
             row = int(np.argmin(valid))

@@ -27,6 +27,12 @@ def block_lengths(steps: int, ratio: float) -> Counts:
     return np.array(lengths, dtype=np.int64)
 
 
+def in_powers_of_two(lengths: Counts) -> Counts:
+    """Each of these `lengths` as a sum of powers of two, the largest first."""
+    parts = lengths[:, None] & (1 << np.arange(int(lengths.max()).bit_length()))[::-1]
+    return parts[parts > 0]
+
+
 def stairs(steps: int, *, fine: bool) -> Counts:
     """Rows for a smooth curve over `steps`: one a step if `fine`, or else very short blocks."""
     return np.ones(steps, dtype=np.int64) if fine else block_lengths(steps, _STAIR_RATIO)
