@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optsched.errors import InputError
-from optsched.schedules import Schedule
+from optsched.schedules import Schedule, as_schedule
 from optsched.schedules.schedule import Counts, Floats
 
 UPDATES, EPOCHS, TOKENS, EXAMPLES = "updates", "epochs", "tokens", "examples"
@@ -31,6 +31,11 @@ class Curve:
         """The curve without its NaN and infinite values."""
         keep = np.isfinite(self.values)
         return Curve(self.name, self.steps[keep], self.values[keep])
+
+    def matches(self, other: "Curve") -> bool:
+        """Whether `other` has the same steps and values."""
+        same_values = np.array_equal(self.values, other.values, equal_nan=True)
+        return same_values and np.array_equal(self.steps, other.steps)
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -81,24 +86,15 @@ class Log:
         loss_name: str | None = None,
         loss_is_fixed: bool = False,
     ) -> None:
+        schedule = as_schedule(schedule)
         at, values = _steps(steps, schedule, name), np.array(losses, dtype=np.float64)
         if at.shape != values.shape or (np.diff(at) <= 0).any():
             raise InputError(f"In {name}, give one loss for each step, and steps that increase.")
         default = at if len(at) else schedule.starts
-        fields = {
-            "schedule": schedule,
-            "steps": at,
-            "losses": values,
-            "name": name,
-            "rows": default if rows is None else _steps(rows, schedule, name),
-            "step_unit": step_unit,
-            "training": training,
-            "held_out": held_out,
-            "loss_name": loss_name,
-            "loss_is_fixed": loss_is_fixed,
-        }
-        for field, value in fields.items():
-            object.__setattr__(self, field, value)
+        vars(self).update(schedule=schedule, steps=at, losses=values, name=name)
+        vars(self).update(rows=default if rows is None else _steps(rows, schedule, name))
+        vars(self).update(step_unit=step_unit, training=training, held_out=held_out)
+        vars(self).update(loss_name=loss_name, loss_is_fixed=loss_is_fixed)
 
 
 def _steps(values: ArrayLike, schedule: Schedule, name: str) -> Counts:

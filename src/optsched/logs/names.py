@@ -27,6 +27,7 @@ class Counter(IntEnum):
     LEADING_NUMBER = 11
 
 
+AMOUNTS = (Counter.TOKEN, Counter.EXAMPLE)
 _COUNTERS = {
     Counter.UPDATE: r"(optimizer|optim|opt|update)(step|iter|iteration)s?|(num|n)updates",
     Counter.GLOBAL_STEP: r"global(step|iter|iteration)s?|gstep",
@@ -158,10 +159,20 @@ def loss_rank(name: str) -> int | None:
     return 2 if rest <= _MAIN | _WHOLE else 3
 
 
-def counted_by(name: str) -> Counter | None:
-    """What a series' steps count, where its tag says so, as Megatron's and DeepSpeed's do."""
-    stated = re.search(r"[ _]vs[ _](samples|tokens)$|^train[/_](samples)[/_]", name)
-    return stated and counter(stated[1] or stated[2])
+def standing(name: str) -> tuple[Counter | None, bool, bool]:
+    """A "run - _step" beside "step" is a plotted series, and "train/step" outranks "eval/step"."""
+    is_training = "/" not in name or bool(TRAINING.intersection(words(name)))
+    return counter(name), " - " in name, is_held_out(name) or not is_training
+
+
+def counters(columns: list[str]) -> dict[str, Counter]:
+    """What each of the counters among `columns` counts, with the most telling first."""
+    found = {name: kind for name in columns if (kind := counter(name)) is not None}
+    return {name: found[name] for name in sorted(found, key=standing)}
+
+
+def is_loss(name: str) -> bool:
+    return loss_rank(name) is not None
 
 
 @lru_cache(_CACHED)
@@ -192,18 +203,28 @@ def is_multiplier(name: str) -> bool:
 
 def is_measure(name: str) -> bool:
     """Whether the column is a loss or a rate."""
-    return loss_rank(name) is not None or is_rate(name)
+    return is_loss(name) or is_rate(name)
+
+
+def is_series(name: str) -> bool:
+    """Whether the column is a loss, a rate or a counter."""
+    return is_measure(name) or counter(name) is not None
 
 
 def is_useful(name: str) -> bool:
     """Whether a parser should keep the column's numbers. Dropping the rest saves memory."""
-    return is_measure(name) or counter(name) is not None or name in (VALUE, *TOTALS)
+    return is_series(name) or name in (VALUE, *TOTALS)
 
 
 def listed(names: list[str]) -> str:
     """Names for a message: quoted, which also disarms control codes, and not too many."""
     shown = ", ".join(repr(name[:80]) for name in names[:12])
     return shown + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def open_choice(log: str, columns: list[str], option: str) -> str:
+    problem = f"{log} has several columns that could be meant: {listed(columns)}"
+    return f"{problem}; choose one with `{option}`."
 
 
 def printed(name: str) -> str:

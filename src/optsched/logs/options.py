@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 from optsched.errors import InputError, check_count, check_number
 from optsched.files.results import PathLike
+from optsched.logs.reading import GIVEN, Reading
 from optsched.schedules.schedule import MAX_STEPS
 
 FAMILIES = ("constant", "cosine", "linear", "wsd")
+_DECISIONS = {"step_column": "step", "lr_column": "rate", "loss_column": "loss"}
+_DECISIONS["updates_per_step"] = "updates_per_step"
 
 
 @dataclass(frozen=True)
@@ -57,9 +60,19 @@ class LogOptions:
         self._check_schedule()
 
     @property
+    def given(self) -> Reading:
+        """The decisions that these options make."""
+        reading = Reading()
+        for option, name in _DECISIONS.items():
+            reading = reading.decide(GIVEN, f"`{option}`", **{name: getattr(self, option)})
+        return reading
+
+    @property
     def columns(self) -> frozenset[str]:
         """The columns that were asked for by name."""
-        return frozenset(filter(None, (self.step_column, self.lr_column, self.loss_column)))
+        given = self.given
+        asked = (given.step, given.rate, given.loss, given.training_loss, given.held_out_loss)
+        return frozenset(filter(None, asked))
 
     def _check_schedule(self) -> None:
         if self.schedule is None:

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,23 +12,23 @@ import numpy as np
 from optsched.errors import InputError
 from optsched.files.results import PathLike
 from optsched.files.table import Table
-from optsched.logs import joining, names, units
-from optsched.logs.assembly import assemble
-from optsched.logs.averaging import running_mean_warnings
-from optsched.logs.folders import open_path
-from optsched.logs.layouts import single_runs
+from optsched.logs import names
+from optsched.logs.assembly import assemble, completed
+from optsched.logs.formats import frames
+from optsched.logs.formats.folders import open_path
+from optsched.logs.inference import joining
+from optsched.logs.inference.layouts import single_runs
 from optsched.logs.log import UPDATES, Log
 from optsched.logs.options import LogOptions
-from optsched.logs.parsers import frames
-from optsched.logs.rates import build_schedule
 from optsched.logs.run import Run
-from optsched.logs.source import TABLE, Source
+from optsched.logs.source import Source
 from optsched.logs.suitability import Losses, judge
-from optsched.schedules import Schedule, read_schedule
+from optsched.schedules import Schedule, as_schedule
+from optsched.schedules.columns import COLUMNS
 
 # A path, a DataFrame, or a mapping of names to arrays.
 LogLike = PathLike | Any
-_SCHEDULE_COLUMNS = {"step", "lr", "length", "batch", "beta"}
+_SCHEDULE_COLUMNS = {"step", "length", *COLUMNS}
 
 
 def read_log(
@@ -75,11 +74,8 @@ def read_log(
         log = read_log("train.log", schedule="cosine", peak_lr=6e-4, warmup=200)
         ```
     """
-    options = LogOptions(
-        *(warmup, lr_file, step_column, lr_column, loss_column, run_name, updates_per_step),
-        *(schedule, peak_lr, min_lr, decay_fraction, total_steps),
-    )
-    return one_log(path, options)
+    options = {name: value for name, value in locals().items() if name != "path"}
+    return one_log(path, LogOptions(**options))
 
 
 def read_frame(frame: Any, options: LogOptions | None = None, *, name: str = "the frame") -> Log:
@@ -155,12 +151,12 @@ def inspect_logs(
     ]
     with np.errstate(all="ignore"):  # Logs hold NaN and infinity, and every use allows for them.
         runs = [run for pair in zip(paths, options, strict=True) for run in _runs_in(*pair)]
-        return [_completed(run) for run in joining.join(runs)]
+        return [completed(run) for run in joining.join(runs)]
 
 
 def _runs_in(path: PathLike | Table, options: LogOptions) -> list[Run]:
     if isinstance(path, Table):
-        table, path, opened = path, path.path, [frames.parse(path, options.columns)]
+        table, opened, path = path, [frames.parse(path, options.columns)], Path(path.path)
     else:
         table, opened = None, open_path(path, options.columns)
     if len(opened) == 1 and (schedule := _as_schedule(opened[0], options, table)):
@@ -178,8 +174,8 @@ def _runs_in(path: PathLike | Table, options: LogOptions) -> list[Run]:
 
 def _assembled(opened: list[Source], options: LogOptions, *, rates_only: bool) -> list[Run]:
     """Among several runs, one that cannot be read is left out with a warning."""
-    sources = [part for source in opened for part in single_runs(source, options.columns)]
-    wanted = options.lr_column if rates_only else options.loss_column
+    sources = [part for source in opened for part in single_runs(source)]
+    wanted = options.given.rate if rates_only else options.given.loss
     sources = [source for source in sources if wanted in source.columns] or sources
     runs, errors = [], []
     for source in sources:
@@ -205,26 +201,16 @@ def _named(path: PathLike, runs: list[Run], wanted: str) -> list[Run]:
 
 def _as_schedule(source: Source, options: LogOptions, frame: Table | None) -> Schedule | None:
     """Only the schedule reader knows the columns length and beta."""
-    if source.format != TABLE or not {"step", "lr"} < set(source.names) <= _SCHEDULE_COLUMNS:
+    if not source.is_table or not {"step", "lr"} < set(source.names) <= _SCHEDULE_COLUMNS:
         return None
     if options.lr_file or options.loss_column or options.schedule or options.updates_per_step:
         return None
-    if set(source.names) == {"step", "lr", "batch"}:
-        with suppress(InputError):  # If it skips steps, it is a log.
-            return frames.as_schedule(frame) if frame else read_schedule(source.path)
-        return None
-    return frames.as_schedule(frame) if frame else read_schedule(source.path)
-
-
-def _completed(run: Run) -> Run:
-    if run.schedule is None:
-        run = units.settle(run)
-        run.warnings += running_mean_warnings(run)
-        try:
-            run.schedule = build_schedule(run)
-        except InputError as error:
-            run.obstacle = str(error)
-    return run
+    try:
+        return as_schedule(frames.as_schedule(frame) if frame else source.path)
+    except InputError:
+        if set(source.names) == {"step", "lr", "batch"}:
+            return None  # It skips steps, so it is a log.
+        raise
 
 
 def _announced(runs: list[Run], *, to_fit: bool = False) -> list[Log]:
@@ -242,7 +228,7 @@ def _announced(runs: list[Run], *, to_fit: bool = False) -> list[Log]:
 def _as_log(run: Run) -> Log:
     if run.schedule is None:
         raise InputError(run.obstacle)
-    loss, is_fixed = run.loss(), run.options.loss_column is not None
+    loss, is_fixed = run.loss(), run.loss_is_fixed
     return Log(
         run.schedule,
         *((loss.steps, loss.values) if loss else ((), ())),

@@ -1,11 +1,13 @@
 """What `optsched inspect` shows: each run as a JSON record, and as text for people."""
 
 from collections.abc import Sequence
+from textwrap import indent
 from typing import Any
 
 import numpy as np
 
 from optsched.errors import InputError
+from optsched.files.display import Grid, as_text
 from optsched.logs import names
 from optsched.logs.log import Curve
 from optsched.logs.run import Run
@@ -32,7 +34,7 @@ def run_records(runs: Sequence[Run]) -> list[Record]:
     ):
         chosen[run] = loss = run.losses[verdict.curve.name]
         notes[run] += verdict.notes
-        if (names.loss_rank(loss.name) or 0) > 2 and run.options.loss_column is None:
+        if (names.loss_rank(loss.name) or 0) > 2 and not run.loss_is_fixed:
             notes[run] += filter(None, [run.choice_of(loss)])
         if not np.isfinite(loss.values[-1]) and np.isfinite(loss.values).mean() > 0.5:
             notes[run].append(f"The loss of {run.name} ends in NaN or infinity, as if it diverged.")
@@ -45,8 +47,7 @@ def describe_runs(records: Sequence[Record]) -> str:
 
 
 def _losses(run: Run, loss: Curve) -> Losses:
-    is_fixed = run.options.loss_column is not None
-    return Losses(run.name, loss, run.training, run.held_out, is_fixed, run.step_unit)
+    return Losses(run.name, loss, run.training, run.held_out, run.loss_is_fixed, run.step_unit)
 
 
 def _record(run: Run, loss: Curve | None, notes: list[str]) -> Record:
@@ -85,28 +86,19 @@ def _series(curve: Curve) -> Record:
 
 
 def _describe(record: Record) -> str:
-    peak = "not known" if record["peak_lr"] is None else f"{record['peak_lr']:.4g}"
-    origin = (
-        f", from {names.printed(record['rate'])}" if record["rate"] and record["peak_lr"] else ""
-    )
-    lines = [
-        record["name"],
-        f"  format     {record['format']}",
-        f"  steps      {record['first_step']:,} to {record['last_step']:,}, "
-        f"in {record['step_unit']}",
-        f"  peak rate  {peak}{origin}",
-    ]
+    peak, rate = record["peak_lr"], record["rate"]
+    origin = f", from {names.printed(rate)}" if rate else ""
+    steps = f"{record['first_step']:,} to {record['last_step']:,}, in {record['step_unit']}"
+    facts = [("format", record["format"]), ("steps", steps)]
+    facts.append(("peak rate", "not known" if peak is None else f"{peak:.4g}{origin}"))
     series = sorted(record["series"].items(), key=lambda item: item[0] != record["loss"])
-    rows = [["loss", "count", "first step", "last step", "last", ""]]
+    rows = []
     for name, found in series[:_MOST_SERIES_SHOWN]:
         counts = [f"{found[key] or 0:,}" for key in ("count", "first_step", "last_step")]
         last = "" if found["last"] is None else f"{found['last']:.5g}"
         rows.append([names.printed(name), *counts, last, "<- fitted" * (name == record["loss"])])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for name, *cells in rows if series else []:
-        lines.append(
-            "  ".join(["", name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
-        )
+    parts: list[str | Grid] = [Grid((), facts)]
+    parts += [Grid(("loss", "count", "first step", "last step", "last"), rows)] * bool(rows)
     if len(series) > _MOST_SERIES_SHOWN:
-        lines.append(f"  and {len(series) - _MOST_SERIES_SHOWN} more, which --json lists")
-    return "\n".join(lines)
+        parts.append(f"and {len(series) - _MOST_SERIES_SHOWN} more, which --json lists")
+    return record["name"] + "\n" + indent("\n".join(as_text([part]) for part in parts), "  ")

@@ -1,14 +1,12 @@
 """Everything that was understood of one run."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
-
-import numpy as np
 
 from optsched.errors import InputError
-from optsched.logs import choosing, names
+from optsched.logs import names
 from optsched.logs.log import UPDATES, Curve
 from optsched.logs.options import LogOptions
+from optsched.logs.reading import GIVEN, Reading
 from optsched.schedules import Schedule
 from optsched.schedules.schedule import Counts
 
@@ -34,7 +32,8 @@ class Run:
         schedule: The rate of every update, or None if that cannot be known.
         obstacle: Why `schedule` is None, and the option that would mend it.
         warnings: Each thing that was assumed, dropped, merged or overridden, as a sentence.
-        is_scaled: Whether `options.updates_per_step` has been applied to the steps.
+        reading: How its columns were read, and on what grounds.
+        rivals: The losses that could each be meant, if the choice is open.
     """
 
     name: str
@@ -52,7 +51,18 @@ class Run:
     schedule: Schedule | None = None
     obstacle: str | None = None
     warnings: list[str] = field(default_factory=list)
-    is_scaled: bool = False
+    reading: Reading = field(default_factory=Reading)
+    rivals: list[str] = field(default_factory=list)
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the updates in one of the log's steps are known, and have been applied."""
+        return self.reading.updates_per_step is not None
+
+    @property
+    def loss_is_fixed(self) -> bool:
+        """Whether the user chose the loss."""
+        return self.reading.basis("loss") == GIVEN
 
     @property
     def counts_updates(self) -> bool:
@@ -65,15 +75,15 @@ class Run:
         curves = list(self.losses.values()) or self.rates
         return max((int(curve.steps[-1]) for curve in curves), default=0)
 
-    @cached_property
+    @property
     def training(self) -> Curve | None:
         """Its training loss, if one stands out."""
-        return _only(choosing.main_losses(self.losses, held_out=False))
+        return self._named(self.reading.training_loss)
 
-    @cached_property
+    @property
     def held_out(self) -> Curve | None:
         """Its held-out loss, if one stands out."""
-        return _only(choosing.main_losses(self.losses, held_out=True))
+        return self._named(self.reading.held_out_loss)
 
     def loss(self) -> Curve | None:
         """The loss that was asked for; or else the held-out one, if it has five values.
@@ -81,19 +91,9 @@ class Run:
         Raises:
             InputError: If several could be meant.
         """
-        if (wanted := self.options.loss_column) is not None:
-            named = (c for n, c in self.losses.items() if wanted in (n, names.run_and_metric(n)[1]))
-            return next(named, None)
-        held_out, training = (choosing.main_losses(self.losses, held_out=x) for x in (True, False))
-        counts = [int(np.isfinite(curve.values).sum()) for curve in held_out]
-        is_enough = max(counts, default=0) >= choosing.ENOUGH_HELD_OUT
-        found = held_out if is_enough or not training else training
-        if len(found) > 1:
-            raise InputError(
-                f"{self.name} has several columns that could be meant: "
-                f"{names.listed([curve.name for curve in found])}; choose one with `loss_column`."
-            )
-        return found[0] if found else self.losses.get(names.VALUE)
+        if self.rivals:
+            raise InputError(names.open_choice(self.name, self.rivals, "loss_column"))
+        return self._named(self.reading.loss)
 
     def choice_of(self, loss: Curve) -> str | None:
         """A sentence that says `loss` is used, if the run has others that could have been."""
@@ -106,6 +106,6 @@ class Run:
             "Choose another with `loss_column`."
         )
 
-
-def _only(curves: list[Curve]) -> Curve | None:
-    return curves[0] if len(curves) == 1 else None
+    def _named(self, wanted: str | None) -> Curve | None:
+        found = (c for n, c in self.losses.items() if wanted in (n, names.run_and_metric(n)[1]))
+        return next(found, None)

@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 
 from optsched.errors import InputError
 from optsched.logs import limits, names
+from optsched.logs.reading import STATED, Reading
 from optsched.schedules.schedule import Counts, Floats
 
 Mask = NDArray[np.bool_]
-# A column's rows, with the step and the value in each.
-Placed = tuple[Counts, Counts, Floats]
 
 CONSOLE, TABLE, EVENTS, MLFLOW = "console text", "table", "TensorBoard events", "MLflow"
 JSON, JSON_LINES = "JSON", "JSON Lines"
@@ -46,14 +45,43 @@ class Column:
         return np.append(self.values, np.nan)[np.searchsorted(self.rows, rows, side="right")]
 
     def _before(self, rows: Counts, *, exact: bool) -> Floats:
-        if not len(self):
-            return np.full(len(rows), np.nan)
         if np.array_equal(rows, self.rows):
             return self.values.copy()
         index = np.searchsorted(self.rows, rows, side="right") - 1
-        return np.where(
-            self.rows[index] == rows if exact else index >= 0, self.values[index], np.nan
+        values = np.append(self.values, np.nan)[index]
+        return (
+            np.where(np.append(self.rows, -1)[index] == rows, values, np.nan) if exact else values
         )
+
+
+@dataclass(frozen=True)
+class Track:
+    """A column's values with their steps, still in the order of their rows."""
+
+    rows: Counts
+    steps: Counts
+    values: Floats
+
+    @classmethod
+    def of(cls, column: Column, steps: Column) -> "Track":
+        at = steps.at(column.rows)
+        known = np.isfinite(at)
+        return cls(column.rows[known], at[known].round().astype(np.int64), column.values[known])
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def where(self, keep: Mask | slice) -> "Track":
+        return Track(self.rows[keep], self.steps[keep], self.values[keep])
+
+
+def filled(values: Floats, otherwise: Floats | float) -> Floats:
+    return np.where(np.isnan(values), otherwise, values)
+
+
+def usual(values: Floats) -> float | None:
+    seen, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    return float(seen[np.argmax(counts)]) if len(seen) else None
 
 
 def distinct(values: NDArray[Any]) -> NDArray[Any]:
@@ -92,7 +120,9 @@ class Source:
     `names` lists every column, and `columns` holds those that may matter. `faults` has the error
     to raise if a column that could not be read turns out to be needed. `totals` holds the 3000 of
     "step 100/3000" under the counter's name. `run` tells apart the runs of one file.
-    The last three are for what a file says about its counters in other ways.
+    Console text has its `kinds` of line, from which inference makes the columns. A store
+    `has_bare_steps` if its own step is whatever a script passed. Dialects look at the `opening`
+    text, and fill in `stated`, and `units` with a counter's basis, reason and unit.
     """
 
     path: str
@@ -105,25 +135,57 @@ class Source:
     notes: list[str] = field(default_factory=list)
     row_word: str = "line"
     run: str = ""
-    epoch_length: float | None = None
-    counts_examples: bool = False
+    asked: frozenset[str] = frozenset()
+    kinds: list[dict[str, Column]] = field(default_factory=list)
+    has_bare_steps: bool = False
+    opening: str = ""
     accumulation: int = 1
+    stated: Reading = field(default_factory=Reading)
+    units: dict[str, tuple[str, str, str]] = field(default_factory=dict)
+
+    @property
+    def is_table(self) -> bool:
+        """Whether each row holds its own step, so that none is taken from another row."""
+        return self.format == TABLE
+
+    @property
+    def is_free_text(self) -> bool:
+        """Whether stray numbers are to be expected, and are no error."""
+        return self.format == CONSOLE
+
+    @property
+    def measures(self) -> list[str]:
+        return [name for name, c in self.columns.items() if len(c) and names.is_measure(name)]
+
+    def put(self, name: str, column: Column) -> None:
+        self.columns[name] = column
+        self.names = list(dict.fromkeys([*self.names, name]))
+
+    def note(self, text: str) -> None:
+        self.notes = [*self.notes, f"In {self.path}, {text}."]
+
+    def state(self, reason: str, **values: Any) -> None:
+        self.stated = self.stated.decide(STATED, reason, **values)
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.path}, {self.row_word} {row}: {problem}.")
+
+    def counts(self, name: str, unit: str, reason: str, basis: str = STATED) -> None:
+        self.units = self.units | {name: (basis, reason, unit)}
 
     def column(self, name: str) -> Column:
         if name in self.faults:
             raise InputError(self.faults[name])
         return self.columns[name]
 
-    def find(self, wanted: str, option: str) -> str:
-        """The column that the user named, with or without its run's name in front."""
+    def find(self, reading: Reading, decision: str) -> str:
+        """The column that the reading names, with or without its run's name in front."""
+        wanted = getattr(reading, decision)
         for name in (*self.columns, *self.faults):
             if wanted in (name, names.run_and_metric(name)[1]):
                 return name
         raise InputError(
-            f"{self.path} has no column {wanted!r} for `{option}`; "
+            f"{self.path} has no column {wanted!r} for {reading.grounds[decision][1]}; "
             f"it has {names.listed(self.names)}."
         )
 
@@ -132,7 +194,7 @@ class Collector:
     """Gathers a file's columns a batch at a time. `asked` are names to keep whatever they are."""
 
     def __init__(self, path: str, kind: str, asked: frozenset[str], row_word: str = "line") -> None:
-        self.source = Source(path, kind, [], {}, row_word=row_word)
+        self.source = Source(path, kind, [], {}, row_word=row_word, asked=asked)
         self.asked = asked
         self._wanted: dict[str, bool] = {}
         self._numbers: dict[str, list[Column]] = defaultdict(list)

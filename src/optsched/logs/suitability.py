@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optsched.logs.choosing import FEWEST_FITTED, SKIPPED_SHARE, is_enough_to_fit  # noqa: F401
 from optsched.logs.log import UPDATES, Curve, Log
 
+# A fit needs this many losses in all, after the share of each run that it skips.
+FEWEST_FITTED, SKIPPED_SHARE = 8, 0.1
 # The held-out loss must end this far above its best, and well beyond its own noise.
 _RISE, _DEVIATIONS = 0.02, 3.0
 
@@ -37,6 +38,15 @@ class Verdict:
     curve: Curve
     best_step: int | None
     notes: list[str]
+
+
+def is_enough_to_fit(curves: Sequence[Curve]) -> bool:
+    """Whether these losses, one curve a run, leave a fit the points that it needs."""
+    steps = [curve.finite().steps for curve in curves]
+    if not all(map(len, steps)):
+        return False
+    late = [int((at >= max(SKIPPED_SHARE * at[-1], 1)).sum()) for at in steps]
+    return sum(late) >= FEWEST_FITTED
 
 
 def best_before_overfitting(training: Curve | None, held_out: Curve | None) -> int | None:

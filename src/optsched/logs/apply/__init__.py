@@ -1,0 +1,1 @@
+"""Columns and a reading to runs. Nothing here imports `inference` or `dialects`."""

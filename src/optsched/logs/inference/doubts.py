@@ -1,0 +1,54 @@
+"""Signs that the loss to be fitted is not the one that the user would choose."""
+
+import numpy as np
+
+from optsched.logs import names
+from optsched.logs.inference.measures import BY_ANOTHER_NAME, ENOUGH_HELD_OUT
+from optsched.logs.run import Run
+from optsched.logs.suitability import is_enough_to_fit
+
+_FEWEST_IN_AN_EPOCH, _FEWEST_EPOCHS, _MOST_EPOCHS = 8, 2, 200
+_CALMING = 3.0
+
+
+def doubts(run: Run) -> list[str]:
+    return _possibly_held_out(run) + _running_mean(run)
+
+
+def _possibly_held_out(run: Run) -> list[str]:
+    """A name such as "val" or "val_bpb" does not show a loss like the training loss."""
+    if run.loss_is_fixed or run.training is None or run.held_out is not None:
+        return []
+    return [
+        f"{run.name} logs {name!r}, which may be a held-out loss; to fit it in place of "
+        f"{run.training.name!r}, give `loss_column`."
+        for name, curve in run.losses.items()
+        if names.is_held_out(name) and names.loss_rank(name) == BY_ANOTHER_NAME
+        if len(curve.steps) >= ENOUGH_HELD_OUT
+    ][:1]
+
+
+def _running_mean(run: Run) -> list[str]:
+    """A mean that starts again with each epoch moves less and less as the epoch goes on."""
+    loss, held_out = run.training, run.held_out
+    if loss is None or run.epochs is None:
+        return []
+    is_evaluated = held_out is not None and is_enough_to_fit([held_out])
+    if run.reading.loss != loss.name if run.loss_is_fixed else is_evaluated:
+        return []
+    latest = np.searchsorted(run.epochs.steps, loss.steps, side="right") - 1
+    turns = 1 + np.flatnonzero(np.diff(np.floor(run.epochs.values[latest.clip(min=0)])))
+    # Any loss calms down during its first epoch, so that one shows nothing.
+    epochs = np.split(loss.values, turns[:_MOST_EPOCHS])[1:_MOST_EPOCHS]
+    calms = []
+    for values in epochs:
+        if len(values) >= _FEWEST_IN_AN_EPOCH:
+            early, *_, late = np.array_split(np.abs(np.diff(values, 2)), 3)
+            calms.append(early.mean() > _CALMING * late.mean())
+    if sum(calms) < max(_FEWEST_EPOCHS, 0.7 * len(calms)):
+        return []
+    return [
+        f"In {run.name}, {loss.name!r} seems to be a running mean that starts again with each "
+        "epoch, so it lags the true loss by up to half an epoch. If the log has a loss that is "
+        "not averaged, choose it with `loss_column`."
+    ]
