@@ -70,7 +70,6 @@ def test_any_rates_give_a_run_of_their_length_that_peaks_no_higher(trainer, seed
 @pytest.mark.parametrize(
     ("plan", "trainer", "message"),
     [
-        (Schedule([0.1, 0.1], batch=[1, 2]), "olmo", "rate alone"),
         (Schedule([0.1], beta=0.5), "olmo", "rate alone"),
         ([0, 0], "olmo", "Every rate"),
         ([0.1], "keras", "one of transformers"),

@@ -4,10 +4,7 @@ import deepspeed
 import numpy as np
 import pytest
 import torch
-import torch.distributed as dist
-from accelerate.state import AcceleratorState, GradientState
 from transformers import Trainer, TrainingArguments
-from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 
 from optsched.errors import InputError
 from optsched.integrations.torch import ScheduleLR
@@ -19,21 +16,8 @@ ADAM = {"type": "AdamW", "params": {"lr": 0.01, "weight_decay": 0, "torch_adam":
 
 
 @pytest.fixture(autouse=True)
-def one_process(monkeypatch):
-    """DeepSpeed and Accelerate keep their state in globals and in the environment."""
-    names = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1", "LOCAL_SIZE": "1"}
-    names |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0", "GLOO_SOCKET_IFNAME": "lo"}
-    for name, value in (names | {"ACCELERATE_USE_DEEPSPEED": "true"}).items():
-        monkeypatch.setenv(name, value)
-    # One process needs no shared-memory collectives, which would take a minute to compile.
-    monkeypatch.setitem(deepspeed.ops.__compatible_ops__, "deepspeed_shm_comm", False)
-    if not dist.is_initialized():
-        dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
-    AcceleratorState._reset_state(reset_partial_state=True)
-    yield
-    unset_hf_deepspeed_config()
-    AcceleratorState._reset_state(reset_partial_state=True)
-    GradientState._reset_state()
+def under_deepspeed(deepspeed_process, monkeypatch):
+    monkeypatch.setenv("ACCELERATE_USE_DEEPSPEED", "true")
 
 
 class Slope(torch.nn.Module):

@@ -16,7 +16,7 @@ from optsched.errors import InputError
 from optsched.forecast import read_log
 from optsched.integrations.lightning import ScheduleCallback
 from optsched.integrations.torch import ScheduleBatchSampler, ScheduleLR
-from optsched.schedules import Schedule, linear
+from optsched.schedules import Schedule, linear, write_schedule
 
 PLAN = linear(12, 0.5, warmup=3)
 
@@ -128,3 +128,29 @@ def test_a_batch_ramp_needs_its_sampler():
         fit([ScheduleCallback(ramp)])
     loader = DataLoader(range(6), batch_sampler=ScheduleBatchSampler(range(6), ramp))
     assert fit([ScheduleCallback(ramp)], loader=loader) == pytest.approx(PLAN.lr)
+
+
+@pytest.mark.parametrize("start_step", [0, 4])
+def test_a_ramp_resumes_at_its_step_whether_or_not_the_sampler_is_told(tmp_path, start_step):
+    ramp, sizes = Schedule(PLAN.lr, batch=range(1, 13)), []
+
+    class Sizes(lightning.pytorch.Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            sizes.append(len(batch))
+
+    def loader(start=0):
+        sampler = ScheduleBatchSampler(range(6), ramp, start_step=start)
+        return DataLoader(range(6), batch_sampler=sampler)
+
+    fit([ScheduleCallback(ramp), checkpoints(tmp_path)], loader=loader())
+    resume = tmp_path / "step=4.ckpt"
+    moved = fit([ScheduleCallback(ramp), Sizes()], loader=loader(start_step), resume=resume)
+    assert moved == pytest.approx(PLAN.lr[4:]) and sizes == list(range(5, 13))
+    with pytest.raises(InputError, match="leave out `start_step`"):
+        fit([ScheduleCallback(ramp)], loader=loader(4))
+
+
+def test_another_weight_decay_than_the_plans_is_called_out(tmp_path):
+    write_schedule(PLAN, tmp_path / "plan.csv", {"weight_decay": 0.1})
+    with pytest.warns(UserWarning, match="weight decay of 0.1, and the optimizer has 0;"):
+        fit([ScheduleCallback(tmp_path / "plan.csv")])

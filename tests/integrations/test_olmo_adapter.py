@@ -1,5 +1,7 @@
 """OLMo's own Trainer under a schedule."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -102,3 +104,13 @@ def test_momentum_is_refused_rather_than_dropped():
 def test_olmos_steps_past_its_duration_are_called_out():
     with pytest.warns(UserWarning, match="passed the schedule's 12 steps"):
         assert rates(OlmoScheduler(PLAN), stop=13)[-2:] == [PLAN.lr[-1]] * 2
+
+
+def test_it_asks_for_the_weight_decay_that_it_cannot_see(recwarn):
+    plan = SimpleNamespace(schedule=PLAN, weight_decay=0.1)
+    OlmoScheduler(plan, weight_decay=0.1)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="cannot see"):
+        OlmoScheduler(plan)
+    with pytest.warns(UserWarning, match="the optimizer has 0.01"):
+        OlmoScheduler(plan, weight_decay=0.01)

@@ -1,5 +1,7 @@
 """Real optax optimizers under jit, judged by the updates that they return."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,3 +62,9 @@ def test_without_the_warning_a_step_has_no_host_callback():
 def test_momentum_is_refused_rather_than_dropped():
     with pytest.raises(InputError, match="rate alone"):
         optax_schedule(Schedule([0.1], beta=0.5))
+
+
+def test_another_weight_decay_than_the_plans_is_called_out():
+    plan = SimpleNamespace(schedule=Schedule([0.1]), weight_decay=0.1)
+    with pytest.warns(UserWarning, match="the optimizer has 0.0001"):
+        optax_schedule(plan, weight_decay=1e-4)

@@ -9,6 +9,7 @@ import torch
 from accelerate import Accelerator
 from accelerate.optimizer import AcceleratedOptimizer
 from accelerate.scheduler import AcceleratedScheduler
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 from torch.utils.data import DataLoader, DistributedSampler
 
 import optsched
@@ -259,3 +260,64 @@ def test_updates_that_it_can_no_longer_see_are_called_out():
     with pytest.warns(UserWarning, match="CUDA graph"):
         for _ in range(5000):
             scheduler.step()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("lr", [1.0, torch.tensor(1.0, dtype=torch.float64)])
+@pytest.mark.parametrize("is_stepped", [True, False])
+def test_a_distributed_checkpoints_empty_step_uses_up_no_row_even_at_rate_zero(lr, is_stepped):
+    rates, moved = [0.0, 0.5, 0.0, 0.0, 0.25, 0.125], []
+    model = torch.nn.Linear(1, 1, bias=False, dtype=torch.float64)
+    optimizer = torch.optim.SGD(model.parameters(), lr=lr * 1)
+    scheduler = ScheduleLR(optimizer, rates)
+    for _ in rates:
+        optimizer.zero_grad()
+        get_optimizer_state_dict(model, optimizer)
+        moved += moves(optimizer, scheduler if is_stepped else NEVER_STEPPED, 1)
+    assert moved == pytest.approx(rates)
+
+
+def decaying(*decays, kind=torch.optim.AdamW):
+    groups = [
+        {"params": [torch.zeros(1, requires_grad=True)], "weight_decay": decay} for decay in decays
+    ]
+    return kind(groups)
+
+
+@pytest.fixture
+def plan_with_decay(tmp_path):
+    write_schedule(PLAN, tmp_path / "plan.csv", {"weight_decay": 0.12345})
+    return tmp_path / "plan.csv"
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "message"),
+    [
+        (decaying(0.01, 0), "decay of 0.12345, and the optimizer has 0.01;"),
+        (decaying(0), "the optimizer has 0;"),
+        (decaying(0.12345, kind=torch.optim.Adam), "use AdamW"),
+    ],
+)
+def test_another_weight_decay_than_the_plans_is_called_out(plan_with_decay, optimizer, message):
+    with pytest.warns(UserWarning, match=message):
+        ScheduleLR(optimizer, plan_with_decay)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_plans_decay_as_printed_is_accepted_until_a_checkpoint_replaces_it(plan_with_decay):
+    optimizer = decaying(0.123, 0)
+    moves(optimizer, scheduler := ScheduleLR(optimizer, plan_with_decay), 1)
+    optimizer.load_state_dict(decaying(0.5, 0).state_dict())
+    with pytest.warns(UserWarning, match="the optimizer has 0.5"):
+        moves(optimizer, scheduler, 1)
+
+
+def test_a_ramp_in_tokens_is_cut_into_whole_sequences_and_keeps_its_total():
+    plan = Schedule([0.1] * 4, batch=[25, 25, 45, 45])
+    sizes = list(map(len, ScheduleBatchSampler(range(99), plan, sequence_length=10)))
+    assert sizes == [3, 2, 5, 4]
+
+
+def test_a_batch_too_small_to_share_is_refused():
+    with pytest.raises(InputError, match="must be shared among 2"):
+        list(ScheduleBatchSampler(DistributedSampler(range(10), 2, 0), RAMP))

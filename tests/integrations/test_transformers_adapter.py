@@ -1,5 +1,7 @@
 """A real Trainer under a schedule, and the logs that it writes read back."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from transformers import Trainer, TrainingArguments
@@ -102,3 +104,9 @@ def test_a_trainer_that_makes_its_own_scheduler_is_stopped_before_an_update(tmp_
 
     with pytest.raises(InputError, match="its own ConstantLR"):
         train(tmp_path, kind=Wilful)
+
+
+def test_another_weight_decay_than_the_plans_is_called_out(tmp_path):
+    plan = SimpleNamespace(schedule=PLAN, steps=PLAN.steps, weight_decay=0.1)
+    with pytest.warns(UserWarning, match="weight decay of 0.1, and the optimizer has 0;"):
+        train(tmp_path, plan)

@@ -1,4 +1,4 @@
-"""A DeepSpeed config's `scheduler` block, after deepspeed/runtime/lr_schedules.py.
+"""Blocks of a DeepSpeed config, after deepspeed/runtime/lr_schedules.py.
 
 Its schedulers start at iteration −1, so update t runs at iteration t − 1. The cosine adds that
 step back after its warm-up, and the other two do not.
@@ -8,7 +8,16 @@ import json
 
 import numpy as np
 
-from optsched.export.trainer import Knobs, Settings, Shape, Trainer, progress
+from optsched.export.trainer import (
+    Batching,
+    Knobs,
+    Resuming,
+    Settings,
+    Shape,
+    Trainer,
+    progress,
+    stated,
+)
 from optsched.schedules.families import DECAYS
 from optsched.schedules.schedule import Floats
 
@@ -27,10 +36,14 @@ def _settings(knobs: Knobs) -> Settings:
         params |= {"warmup_min_ratio": 0.0, "cos_min_ratio": knobs.floor}
     else:
         params |= {"warmup_min_lr": knobs.lowest, "warmup_max_lr": knobs.peak}
+    decay = knobs.run.weight_decay
+    optimizer = {"type": "AdamW", "params": {"lr": knobs.peak, "weight_decay": decay}}
     return {
         "steps": knobs.steps,
         "lr": knobs.peak,
         "scheduler": {"type": knobs.curve, "params": params},
+        **stated({"optimizer": None if decay is None else optimizer}),
+        **stated({"train_batch_size": knobs.run.batch}),
     }
 
 
@@ -50,7 +63,7 @@ def _rates(settings: Settings, step: Floats) -> Floats:
 
 
 def _text(settings: Settings) -> str:
-    return json.dumps({"scheduler": settings["scheduler"]}, indent=2)
+    return json.dumps({k: v for k, v in settings.items() if k not in ("steps", "lr")}, indent=2)
 
 
 def _notes(settings: Settings) -> list[str]:
@@ -58,7 +71,7 @@ def _notes(settings: Settings) -> list[str]:
         f"Set the optimizer's lr to {settings['lr']}, and train for {settings['steps']:,} updates.",
         "DeepSpeed's schedulers count from -1. The counts above allow for that, but the first two "
         "updates run at the warm-up's lowest rate.",
-        "Under a Transformers Trainer, leave this block out and export for transformers.",
+        "Under a Transformers Trainer, leave these out and export for transformers.",
     ]
 
 
@@ -70,4 +83,11 @@ TRAINER = Trainer(
     _rates,
     _text,
     _notes,
+    Batching("train_batch_size", "sequences"),
+    Resuming(
+        "Resume with load_checkpoint. The new rates apply from the second update on; the weight "
+        "decay stays the checkpoint's.",
+        is_late=True,
+    ),
+    "optsched.integrations.torch",
 )

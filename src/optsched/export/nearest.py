@@ -1,20 +1,22 @@
-"""Find the built-in schedule whose rates are nearest a plan's, by least squares."""
+"""A plan as the settings of one trainer, with what they leave out."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
-from optsched.errors import InputError
-from optsched.export import deepspeed, megatron, olmo, torchtitan, transformers
-from optsched.export.trainer import Knobs, Shape, Trainer, rounded
-from optsched.schedules import Schedule, ScheduleLike, as_schedule
-from optsched.schedules.grid import midpoints
-from optsched.schedules.rates_alone import require_rates_alone
+from optsched.errors import InputError, check_count, check_number
+from optsched.export import deepspeed, megatron, olmo, olmo_core, torchtitan, transformers
+from optsched.export.search import Search
+from optsched.export.target import find_target, with_batch_column
+from optsched.export.trainer import Trainer
+from optsched.files.text import printable
+from optsched.schedules import Schedule
+from optsched.schedules.plan import Plan, PlanLike, open_plan
 from optsched.schedules.schedule import Floats
 
-TrainerName = Literal["transformers", "megatron", "torchtitan", "deepspeed", "olmo"]
+TrainerName = Literal["transformers", "megatron", "torchtitan", "deepspeed", "olmo", "olmo-core"]
 """The trainers that a plan can be exported for."""
 
 _TRAINERS = {
@@ -23,35 +25,31 @@ _TRAINERS = {
     "torchtitan": torchtitan.TRAINER,
     "deepspeed": deepspeed.TRAINER,
     "olmo": olmo.TRAINER,
+    "olmo-core": olmo_core.TRAINER,
 }
-
-# A longer plan is compared at this many steps, evenly spread, during the search.
-_MOST_STEPS_COMPARED = 20_000
-_SCANNED_VALUES = 16
-_POWERS = (0.05, 20.0)
-# A plainer schedule, or the plan's own peak, is kept unless another is this much nearer, as a
-# share of the peak. That is about what an off-by-one in the warm-up amounts to.
-_WORTHWHILE = 3e-4
-_WORTHWHILE_SHARE = 0.05
-# By its rates, a constant is nearest to a plan with a short decay, but it ends at a far higher
-# loss. So a schedule may end only this much above the plan, as a share of the peak.
-_END_SLACK = 0.1
-_HIGHEST_FLOOR = 0.99  # Trainers refuse a decay that ends at its peak.
+# A resumed run that begins this far above the plan, as a share of the peak, has skipped a rise.
+_JUMP = 0.1
 
 
 @dataclass(frozen=True)
 class Export:
-    """A trainer's built-in schedule, and how far it is from a plan.
+    """A trainer's settings for a plan, and how far they are from it.
 
     Attributes:
         trainer: The trainer's name, and the version whose source the settings follow.
         settings: The settings, under the trainer's own names.
         text: The same, as they are typed into the trainer.
-        schedule: The rates that the trainer will apply under them.
+        schedule: The rates and batches that the trainer will apply under them. For a run under
+            way, it begins with the steps already taken.
         typical_gap: The root-mean-square difference from the plan's rates, over the plan's peak.
+            Steps already taken count in neither.
         largest_gap: The largest difference, over the plan's peak.
         largest_gap_step: The update at which that is.
         notes: What to know before using the settings.
+        not_carried: What the plan decided and the settings leave out: a sentence for each name.
+        start: The step at which a run under way takes up the settings, or 0.
+        plan_loss: The plan's forecast final loss, if a forecast was given.
+        loss: That of `schedule`.
     """
 
     trainer: str
@@ -62,129 +60,145 @@ class Export:
     largest_gap: float
     largest_gap_step: int
     notes: tuple[str, ...]
+    not_carried: dict[str, str] = field(default_factory=dict)
+    start: int = 0
+    plan_loss: float | None = None
+    loss: float | None = None
 
 
-def nearest_builtin(schedule: ScheduleLike, trainer: TrainerName) -> Export:
-    """The schedule built into `trainer` that is nearest to a plan.
+def nearest_builtin(
+    schedule: PlanLike,
+    trainer: TrainerName,
+    *,
+    decided: Mapping[str, Any] | None = None,
+    sequence_length: int | None = None,
+    loss: Callable[[Schedule], float] | None = None,
+    checkpoint_lr: float | None = None,
+    checkpoint_min_lr: float | None = None,
+) -> Export:
+    """The settings of `trainer` that come nearest to a plan, with its batch and weight decay.
 
-    It keeps the plan's length and warm-up, never peaks higher than the plan, and decays about
-    as far.
+    They keep the plan's tokens and warm-up, and never peak higher than the plan unless a
+    checkpoint forces that.
 
     Args:
-        schedule: The plan: a `Schedule`, the path of its file, or a list of rates. One that sets
-            momentum or ramps the batch is refused, as its rates are wrong without them.
+        schedule: The plan: the path of its file, a result that holds a schedule, a `Schedule`, or
+            a list of rates. One that sets momentum is refused, as its rates are wrong without it.
         trainer: Whose settings to give.
+        decided: What else was planned, under the keys `weight_decay`, `batch`, `parameters`,
+            `factors` and `start`, the step at which a run under way takes up the plan. The
+            default is what the plan, or the PATH.json beside its file, holds.
+        sequence_length: The tokens in a sequence, or 1 if the plan's batch counts examples.
+        loss: The forecast final loss of a schedule. With it, the built-in schedule with the lowest
+            loss is chosen, and without it the one with the nearest rates.
+        checkpoint_lr: The peak rate that a run under way was started with, for a trainer that
+            keeps it. The default is the highest rate that the run has used.
+        checkpoint_min_lr: Likewise, its lowest rate. The default is 0.
 
     Examples:
         >>> from optsched.schedules import cosine
         >>> nearest_builtin(cosine(1000, 3e-4, warmup=100), "megatron").settings["lr-decay-style"]
         'cosine'
     """
-    plan = as_schedule(schedule)
+    plan = open_plan(schedule).deciding(decided or {})
     if trainer not in _TRAINERS:
         raise InputError(f"`trainer` must be one of {', '.join(_TRAINERS)}, not {trainer!r}.")
     host = _TRAINERS[trainer]
-    require_rates_alone(plan, f"A schedule built into {host.name}")
-    if not plan.lr.any():
-        raise InputError("Every rate of the schedule is 0, so there is nothing to export.")
-    settings = host.settings(_Search(plan, host).best())
-    applied = host.rates(settings, midpoints(plan.lengths))
-    gaps = np.abs(applied - plan.lr) / plan.lr.max()
-    notes = host.notes(settings)
-    if plan.batch is not None:
-        notes.append(f"The plan is for a batch of {plan.batch[0]:,} an update; set that too.")
+    _check(plan, host)
+    if sequence_length is not None:
+        sequence_length = check_count("sequence_length", sequence_length)
+    kept = _kept_by_checkpoint(plan, host, checkpoint_lr, checkpoint_min_lr)
+    target = find_target(plan, host, sequence_length)
+    search = Search(plan, target, host, kept)
+    plan_loss = None if loss is None else loss(with_batch_column(plan))
+    knobs = (
+        search.nearest() if loss is None or plan_loss is None else search.lowest(loss, plan_loss)
+    )
+    settings, applied = host.settings(knobs), search.applied(knobs)
+
+    row = applied.row_at(plan.start)
+    excess = (applied.lr - target.schedule.lr)[row:] / search.peak
+    notes = [*host.notes(settings), *[host.resuming.advice] * (plan.start > 0), *target.notes]
+    if sequence_length is not None and applied.batch is None:
+        notes.append("The plan sets no batch, so the length of a sequence plays no part.")
     return Export(
         f"{host.name} {host.version}",
         settings,
         host.text(settings),
-        Schedule(applied, plan.batch, lengths=plan.lengths),
-        float(np.sqrt(np.average(gaps**2, weights=plan.lengths))),
-        float(gaps.max()),
-        int(plan.starts[gaps.argmax()]),
+        applied,
+        float(np.sqrt(np.average(excess**2, weights=applied.lengths[row:]))),
+        float(np.abs(excess).max()),
+        int(applied.starts[row + np.abs(excess).argmax()]),
         tuple(notes),
+        _lost_on_resuming(plan, host, kept, excess) | target.not_carried | _beyond_trainers(plan),
+        plan.start,
+        plan_loss,
+        None if loss is None else loss(applied),
     )
 
 
-class _Search:
-    """Rates are in units of the plan's peak until `best` returns."""
-
-    def __init__(self, plan: Schedule, host: Trainer) -> None:
-        self.plan, self.host = plan, host
-        count = min(plan.steps, _MOST_STEPS_COMPARED)
-        self.at = np.linspace(0, plan.steps - 1, count).round()
-        rows = np.searchsorted(plan.starts, self.at, side="right") - 1
-        self.wanted = plan.lr[rows] / plan.lr.max()
-
-    def best(self) -> Knobs:
-        members = [
-            self.nearest_member(shape, warmup)
-            for shape in self.host.shapes
-            for warmup in _warmups(self.plan)
-        ]
-        decayed = [k for k in members if self.rates(k)[-1] <= self.wanted[-1] + _END_SLACK]
-        best = self.plainest(decayed or members)
-        return replace(
-            best, peak=rounded(best.peak * self.plan.lr.max()), power=round(best.power, 3)
+def _check(plan: Plan, host: Trainer) -> None:
+    if plan.schedule.beta is not None:
+        raise InputError(
+            f"A schedule built into {host.name} sets the rate alone, and this one's rates are "
+            "planned with momentum; plan one without it, or use the PyTorch adapter."
         )
-
-    def plainest(self, candidates: list[Knobs]) -> Knobs:
-        gaps = np.array([self.gap(knobs) for knobs in candidates])
-        near_enough = gaps <= gaps.min() + max(_WORTHWHILE, _WORTHWHILE_SHARE * gaps.min())
-        return candidates[int(np.argmax(near_enough))]
-
-    def rates(self, knobs: Knobs) -> Floats:
-        return self.host.rates(self.host.settings(knobs), self.at)
-
-    def gap(self, knobs: Knobs) -> float:
-        return float(np.sqrt(np.mean((self.rates(knobs) - self.wanted) ** 2)))
-
-    def nearest_member(self, shape: Shape, warmup: int) -> Knobs:
-        plain = Knobs(shape.curve, self.plan.steps, warmup)
-        if shape.free is None:
-            return self.plainest(self.scalings(plain))
-
-        def bent(log_value: float) -> list[Knobs]:
-            if shape.free == "power":
-                return self.scalings(replace(plain, power=float(np.exp(log_value))))
-            return self.scalings(replace(plain, decay_steps=round(np.exp(log_value))))
-
-        def gap(log_value: float) -> float:
-            return min(map(self.gap, bent(log_value)))
-
-        least, most = _POWERS if shape.free == "power" else (1, self.plan.steps - warmup)
-        scanned = np.linspace(np.log(least), np.log(most), _SCANNED_VALUES)
-        index = int(np.argmin([gap(value) for value in scanned]))
-        bounds = scanned[max(index - 1, 0)], scanned[min(index + 1, _SCANNED_VALUES - 1)]
-        refined = minimize_scalar(gap, bounds=bounds, method="bounded", options={"xatol": 1e-7}).x
-        return self.plainest(bent(min(scanned[index], refined, key=gap)))
-
-    def scalings(self, plain: Knobs) -> list[Knobs]:
-        """`plain` at the plan's own peak and at the nearest one, each without a floor and with."""
-        # Rates are linear in the peak and in the lowest rate, so both are found directly.
-        from_peak = self.rates(plain)
-        from_lowest = 2 * (self.rates(replace(plain, floor=0.5)) - from_peak)
-        basis = np.column_stack([from_peak, from_lowest])
-        lowest = np.linalg.lstsq(basis, self.wanted, rcond=None)[0][1]
-        highest = min(self.wanted[-1], _HIGHEST_FLOOR)
-        floor = float(np.clip(_multiple(from_lowest, self.wanted - from_peak), 0, highest))
-        found = [plain, replace(plain, floor=round(floor, 4))]
-        for low in (0.0, float(np.clip(lowest, 0, highest))):
-            peak = _multiple(from_peak, self.wanted - low * from_lowest)
-            if 0 < peak < 1:
-                floor = round(min(low / peak, _HIGHEST_FLOOR), 4)
-                found.append(replace(plain, peak=peak, floor=floor))
-        return found
+    if not plan.rest.lr.any():
+        raise InputError("Every rate of the schedule is 0, so there is nothing to export.")
 
 
-def _multiple(basis: Floats, wanted: Floats) -> float:
-    """The multiple of `basis` that is nearest to `wanted`."""
-    return float(basis @ wanted / (basis @ basis)) if basis.any() else 0.0
+def _kept_by_checkpoint(
+    plan: Plan, host: Trainer, peak: float | None, lowest: float | None
+) -> dict[str, float]:
+    keeps = host.resuming.keeps if plan.start else ()
+    for knob, name, value in (
+        ("peak", "checkpoint_lr", peak),
+        ("lowest", "checkpoint_min_lr", lowest),
+    ):
+        if value is not None and knob not in keeps:
+            why = f"{host.name} does not keep it" if plan.start else "this plan is for a new run"
+            raise InputError(f"Leave out `{name}`, since {why}.")
+    if not keeps:
+        return {}
+    if peak is None:
+        peak = float(plan.schedule.lr[plan.schedule.starts < plan.start].max())
+    peak = check_number("checkpoint_lr", peak, above=0)
+    lowest = check_number("checkpoint_min_lr", lowest or 0, at_least=0, at_most=peak)
+    return {knob: {"peak": peak, "lowest": lowest}[knob] for knob in keeps}
 
 
-def _warmups(plan: Schedule) -> list[int]:
-    """The updates up to the end of the first rise, and up to the peak. They are usually one."""
-    stops_rising = np.append(np.diff(plan.lr) <= 1e-9 * plan.lr[:-1], True) & (plan.lr > 0)
-    rows = int(np.argmax(stops_rising)), int(np.argmax(plan.lr >= (1 - 1e-9) * plan.lr.max()))
-    # A warm-up from 0 reaches its peak one update later than ours do.
-    ends = [int(plan.starts[row]) + bool(row and plan.lr[0] > 0) for row in rows]
-    return list(dict.fromkeys(min(end, plan.steps - 1) for end in ends))
+def _lost_on_resuming(
+    plan: Plan, host: Trainer, kept: Mapping[str, float], excess: Floats
+) -> dict[str, str]:
+    """`excess` is the trainer's rates less the plan's, over its peak, from the plan's start."""
+    lost, rest = {}, plan.rest.lr
+    remedy = f"{host.adapter} follows the plan exactly."
+    if "peak" in kept:
+        lost["peak_lr"] = (
+            f"The peak of {rest.max():.3g}: {host.name} keeps the checkpoint's. These settings "
+            f"take that to be {kept['peak']:.6g}; if it is not, give --checkpoint-lr. {remedy}"
+        )
+    if "lowest" in kept:
+        lost["min_lr"] = (
+            f"The last rate of {rest[-1]:.3g}: {host.name} keeps the checkpoint's lowest. These "
+            f"settings take that to be {kept['lowest']:.6g}; if it is not, give "
+            "--checkpoint-min-lr."
+        )
+    rising = excess[: rest.argmax()]
+    if plan.start and rising.size and rising.max() > _JUMP:
+        lost["rewarmup"] = (
+            f"The second warm-up: {host.name} has only the first, so the rate jumps up on "
+            f"resuming. {remedy}"
+        )
+    return lost
+
+
+def _beyond_trainers(plan: Plan) -> dict[str, str]:
+    """What a plan may be for, and no one setting gives."""
+    left = {
+        str(name): f"The {printable(str(name))}: the plan is for {printable(str(value))}."
+        for name, value in plan.factors.items()
+    }
+    if plan.parameters is not None:
+        left["parameters"] = f"The model: the plan is for {plan.parameters:,.0f} parameters."
+    return left

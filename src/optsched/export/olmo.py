@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from optsched.export.trainer import Knobs, Settings, Shape, Trainer, progress
+from optsched.export.trainer import (
+    Batching,
+    Knobs,
+    Resuming,
+    Settings,
+    Shape,
+    Trainer,
+    progress,
+    stated,
+)
 from optsched.schedules.families import DECAYS
 from optsched.schedules.schedule import Floats
 
@@ -26,6 +35,8 @@ def _settings(knobs: Knobs) -> Settings:
         # Both of these default to a tenth of the peak.
         "scheduler.warmup_min_lr": 0.0,
         "scheduler.alpha_f": knobs.floor,
+        **stated({"optimizer.weight_decay": knobs.run.weight_decay}),
+        **stated({"global_train_batch_size": knobs.run.batch}),
     }
 
 
@@ -56,4 +67,7 @@ TRAINER = Trainer(
     _rates,
     _text,
     _notes,
+    Batching("global_train_batch_size", "sequences"),
+    Resuming("Resume with --load_path. The new settings apply at once."),
+    "optsched.integrations.olmo",
 )

@@ -26,6 +26,8 @@ def export_record(export: Export, losses: Losses) -> dict[str, Any]:
         "loss": exported,
         "loss_cost": losses and losses[1] - losses[0],
         "notes": list(export.notes),
+        "not_carried": export.not_carried,
+        "start": export.start,
     }
 
 
@@ -33,13 +35,20 @@ def describe_export(export: Export, losses: Losses) -> str:
     remarks = [_distance(export), _cost(losses), *export.notes]
     if export.typical_gap > _FAR:
         remarks.append("No built-in schedule is close; an adapter would follow the plan exactly.")
-    return "\n".join(
-        [
-            f"The nearest schedule built into {export.trainer}:\n",
-            textwrap.indent(export.text, "    ") + "\n",
-            *(textwrap.fill(remark, _WIDTH, break_on_hyphens=False) for remark in remarks),
-        ]
-    )
+    resumed = f", for a run that resumes at step {export.start:,}" * bool(export.start)
+    lines = [
+        f"The nearest schedule built into {export.trainer}{resumed}:\n",
+        textwrap.indent(export.text, "    ") + "\n",
+        *map(_wrapped, remarks),
+    ]
+    if export.not_carried:
+        lines += ["", "Not carried by these settings:"]
+        lines += [_wrapped(f"- {remark}", "  ") for remark in export.not_carried.values()]
+    return "\n".join(lines)
+
+
+def _wrapped(text: str, indent: str = "") -> str:
+    return textwrap.fill(text, _WIDTH, subsequent_indent=indent, break_on_hyphens=False)
 
 
 def _distance(export: Export) -> str:

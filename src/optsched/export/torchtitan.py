@@ -5,11 +5,23 @@ It counts the warm-up and the decay just as `optsched.schedules` does.
 
 import numpy as np
 
-from optsched.export.trainer import Knobs, Settings, Shape, Trainer, progress
+from optsched.export.trainer import (
+    Batching,
+    Knobs,
+    Resuming,
+    Settings,
+    Shape,
+    Trainer,
+    progress,
+    stated,
+)
 from optsched.schedules.families import DECAYS
 from optsched.schedules.schedule import Floats
 
 _DECAYS = {"linear": "linear", "cosine": "cosine", "sqrt": "one_minus_sqrt"}
+_BATCH = "num_tokens_per_train_step"
+_OPTIMIZER = "optim.optimizer.optimizers[0]"
+_HOMES = {"steps": "training", _BATCH: "training", "lr": _OPTIMIZER, "weight_decay": _OPTIMIZER}
 
 
 def _settings(knobs: Knobs) -> Settings:
@@ -23,7 +35,8 @@ def _settings(knobs: Knobs) -> Settings:
         "decay_type": "linear" if knobs.curve == "constant" else knobs.curve,
         "min_lr_factor": knobs.floor,
     }
-    return {"steps": knobs.steps, "lr": knobs.peak, "lr_scheduler": scheduler}
+    others = {"weight_decay": knobs.run.weight_decay, _BATCH: knobs.run.batch}
+    return {"steps": knobs.steps, "lr": knobs.peak, "lr_scheduler": scheduler, **stated(others)}
 
 
 def _rates(settings: Settings, step: Floats) -> Floats:
@@ -38,8 +51,9 @@ def _rates(settings: Settings, step: Floats) -> Floats:
 
 def _text(settings: Settings) -> str:
     lines = [
-        f"config.training.steps = {settings['steps']}",
-        f"config.optim.optimizer.optimizers[0].lr = {settings['lr']}",
+        f"config.{home}.{name} = {settings[name]}"
+        for name, home in _HOMES.items()
+        if name in settings
     ]
     for name, value in settings["lr_scheduler"].items():
         lines.append(f"config.optim.lr_scheduler.{name} = {value!r}")
@@ -49,7 +63,7 @@ def _text(settings: Settings) -> str:
 def _notes(_: Settings) -> list[str]:
     return [
         "Put these lines in your recipe, before it returns its config. Version 0.2.2 takes the "
-        "same values as the flags --training.steps, --optimizer.lr and --lr_scheduler.NAME."
+        "schedule as the flags --training.steps, --optimizer.lr and --lr_scheduler.NAME."
     ]
 
 
@@ -65,4 +79,11 @@ TRAINER = Trainer(
     _rates,
     _text,
     _notes,
+    Batching(_BATCH, "tokens"),
+    Resuming(
+        "Resume from the checkpoint as usual. The new rates apply from the second update on; the "
+        "weight decay stays the checkpoint's.",
+        is_late=True,
+    ),
+    "optsched.integrations.torch",
 )

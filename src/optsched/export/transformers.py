@@ -5,7 +5,16 @@ import shlex
 
 import numpy as np
 
-from optsched.export.trainer import Knobs, Settings, Shape, Trainer, progress
+from optsched.export.trainer import (
+    Batching,
+    Knobs,
+    Resuming,
+    Settings,
+    Shape,
+    Trainer,
+    progress,
+    stated,
+)
 from optsched.schedules.families import DECAYS
 from optsched.schedules.schedule import Floats
 
@@ -20,6 +29,7 @@ def _settings(knobs: Knobs) -> Settings:
         "warmup_steps": knobs.warmup,
         "lr_scheduler_type": kind,
         **({"lr_scheduler_kwargs": more} if more else {}),
+        **stated({"weight_decay": knobs.run.weight_decay}),
     }
 
 
@@ -85,4 +95,16 @@ TRAINER = Trainer(
     _rates,
     _text,
     _notes,
+    Batching(
+        "per_device_train_batch_size × gradient_accumulation_steps × processes",
+        "sequences",
+        is_one_setting=False,
+    ),
+    Resuming(
+        "Resume with --resume_from_checkpoint. The schedule's shape and length change from the "
+        "second update on; the peak and the weight decay stay the checkpoint's.",
+        keeps=("peak",),
+        is_late=True,
+    ),
+    "optsched.integrations.transformers",
 )

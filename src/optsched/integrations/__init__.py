@@ -1,4 +1,4 @@
-"""Run a `Schedule` in `.torch`, `.lightning`, `.transformers`, `.olmo` or `.optax`.
+"""Run a `Schedule` in PyTorch, Lightning, Transformers, Megatron-LM, OLMo, OLMo-core or optax.
 
-Each module imports its own library, and this package imports none.
+Each has a module, which imports its own library. This package imports none.
 """

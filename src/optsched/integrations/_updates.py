@@ -20,12 +20,26 @@ def innermost(optimizer: Any) -> Optimizer:
 
 
 def has_history(optimizer: Optimizer) -> bool:
-    """Whether the optimizer's state shows earlier updates. Plain SGD keeps no such trace."""
+    """Whether the optimizer's state shows earlier updates. Plain SGD keeps no such trace.
+
+    Saving a new optimizer through torch.distributed.checkpoint leaves one step, and zeros.
+    """
     return any(
-        float(state.get("step", 0)) > 0 or state.get("momentum_buffer") is not None
+        float(state.get("step", 0)) > 1 or _is_nonzero(state.get("momentum_buffer"))
         for state in optimizer.state.values()
         if isinstance(state, dict)
     )
+
+
+def has_gradients(groups: list[dict[str, Any]]) -> bool:
+    return any(_is_nonzero(parameter.grad) for group in groups for parameter in group["params"])
+
+
+def _is_nonzero(tensor: Any) -> bool:
+    """Of a sharded tensor, only this process's part is read, so that no other is waited for."""
+    if hasattr(tensor, "to_local"):
+        tensor = tensor.to_local()
+    return tensor is not None and bool(tensor.any())
 
 
 class UpdateWatch:

@@ -8,8 +8,8 @@ os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
 from olmo.optim import Scheduler
 
 from optsched.errors import InputError, check_count
-from optsched.integrations._checks import warn_past_end
-from optsched.schedules import ScheduleLike, as_schedule
+from optsched.integrations._checks import check_stated_weight_decay, warn_past_end
+from optsched.schedules.plan import PlanLike, open_plan
 from optsched.schedules.rates_alone import require_rates_alone
 
 __all__ = ["OlmoScheduler"]
@@ -21,28 +21,32 @@ class OlmoScheduler(Scheduler):
     OLMo numbers its first update 1, which is the schedule's row 0.
 
     Args:
-        schedule: A `Schedule`, the path of its file, or a list of rates. It must be as long as
-            the config's `max_duration`.
+        schedule: A `Schedule`, the path of its file, a list of rates, or a plan. It must be as
+            long as the config's `max_duration`.
         tokens_per_step: The batch that the schedule was planned for. Give it only where the
             config has `scheduler.units: tokens`; the batch may then change on a resume.
         grad_clip_warmup_steps: As in OLMo's own scheduler config, which this replaces.
         grad_clip_warmup_factor: Likewise.
+        weight_decay: The config's. It is only compared with the plan's, if that has one.
     """
 
     def __init__(
         self,
-        schedule: ScheduleLike,
+        schedule: PlanLike,
         *,
         tokens_per_step: int | None = None,
         grad_clip_warmup_steps: int | None = None,
         grad_clip_warmup_factor: float | None = None,
+        weight_decay: float | None = None,
     ) -> None:
         super().__init__(grad_clip_warmup_steps, grad_clip_warmup_factor, None)
-        self.schedule = as_schedule(schedule)
+        plan = open_plan(schedule)
+        self.schedule = plan.schedule
+        check_stated_weight_decay(plan.weight_decay, weight_decay)
         self.tokens_per_step = tokens_per_step
         if tokens_per_step is not None:
             check_count("tokens_per_step", tokens_per_step)
-        require_rates_alone(self.schedule, "An OLMo scheduler")
+        require_rates_alone(plan.rest, "An OLMo scheduler")
 
     def get_lr(self, initial_lr: float, step: int, max_steps: int) -> float:
         """The rate of an update. OLMo calls this.

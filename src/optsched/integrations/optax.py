@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from optsched.integrations._checks import warn_past_end
-from optsched.schedules import ScheduleLike, as_schedule
+from optsched.integrations._checks import check_stated_weight_decay, warn_past_end
+from optsched.schedules.plan import PlanLike, open_plan
 from optsched.schedules.rates_alone import require_rates_alone
 
 __all__ = ["optax_schedule"]
 
 
 def optax_schedule(
-    schedule: ScheduleLike, *, warn: bool = True
+    schedule: PlanLike, *, warn: bool = True, weight_decay: float | None = None
 ) -> Callable[[ArrayLike], jax.Array]:
     """A function from optax's count of updates to the rate, which works under `jax.jit`.
 
@@ -22,16 +22,19 @@ def optax_schedule(
     `optax.apply_if_finite` need nothing more. Past the end, the last rate is held.
 
     Args:
-        schedule: A `Schedule`, the path of its file, or a list of rates.
+        schedule: A `Schedule`, the path of its file, a list of rates, or a plan.
         warn: Whether to warn past the end. That puts a host callback in the compiled step; turn
             it off to export the step, or to keep it in JAX's compilation cache.
+        weight_decay: The optimizer's. It is only compared with the plan's, if that has one.
 
     Examples:
         >>> import optax
         >>> optimizer = optax.adamw(optax_schedule([0.5, 0.25]))
     """
-    plan = as_schedule(schedule)
-    require_rates_alone(plan, "An optax schedule")
+    whole = open_plan(schedule)
+    plan = whole.schedule
+    check_stated_weight_decay(whole.weight_decay, weight_decay)
+    require_rates_alone(whole.rest, "An optax schedule")
 
     def check_on_host(count: jax.Array) -> None:
         # Under vmap both branches of a condition run, so the count is checked again here.

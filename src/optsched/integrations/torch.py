@@ -2,19 +2,17 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
-from itertools import count, islice
 from typing import Any
 
 import torch
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
-from torch.utils.data import Sampler
 
 from optsched.errors import InputError, check_count, check_number
-from optsched.integrations._checks import warn_past_end
-from optsched.integrations._updates import UpdateWatch, has_history, innermost
-from optsched.schedules import ScheduleLike, as_schedule
+from optsched.integrations._batches import ScheduleBatchSampler
+from optsched.integrations._checks import check_weight_decay, warn_past_end
+from optsched.integrations._updates import UpdateWatch, has_gradients, has_history, innermost
+from optsched.schedules.plan import PlanLike, open_plan
 
 __all__ = ["ScheduleBatchSampler", "ScheduleLR"]
 
@@ -37,7 +35,8 @@ class ScheduleLR(LRScheduler):
     Args:
         optimizer: Any torch optimizer. Its first parameter group gets the schedule's rates, and
             the others keep their ratio to it.
-        schedule: A `Schedule`, the path of its file, or a list of rates.
+        schedule: A `Schedule`, the path of its file, a list of rates, or a plan. If a weight decay
+            was planned with it, an optimizer that has another gets a warning.
         batch_ratio: This run's batch over the batch that the schedule was planned for. At 2, an
             update uses up two rows, so the rate still follows the samples seen.
         start_step: The row to begin at, to go on from a run that another scheduler began.
@@ -54,17 +53,21 @@ class ScheduleLR(LRScheduler):
     def __init__(
         self,
         optimizer: Optimizer,
-        schedule: ScheduleLike,
+        schedule: PlanLike,
         *,
         batch_ratio: float = 1.0,
         start_step: int | None = None,
     ) -> None:
         optimizer = innermost(optimizer)
-        self.schedule = as_schedule(schedule)
+        plan = open_plan(schedule)
+        self.schedule, self._weight_decay = plan.schedule, plan.weight_decay
         self.batch_ratio = check_number("batch_ratio", batch_ratio, above=0)
         _check_rate_is_used(optimizer)
         if self.schedule.beta is not None:
             _check_momentum(optimizer)
+        check_weight_decay(self._weight_decay, optimizer.param_groups)
+        self._decay_is_checked = False
+        self._is_rehearsal = False
         self._position = float(check_count("start_step", start_step or 0, at_least=0))
         self._start_is_assumed = start_step is None
         self._was_resumed = False
@@ -162,6 +165,7 @@ class ScheduleLR(LRScheduler):
                     group["betas"] = (kept, *group["betas"][1:])
                 else:
                     group.update(momentum=max(kept, _NO_MOMENTUM), dampening=kept)
+        self._held = [group["lr"] for group in groups]
 
     def _all_groups(self) -> list[dict[str, Any]]:
         """During an update, ZeRO shows the optimizer one of its groups at a time."""
@@ -171,6 +175,9 @@ class ScheduleLR(LRScheduler):
 
     def _before_update(self, optimizer: Optimizer, *_: Any) -> None:
         groups = self._all_groups()
+        self._is_rehearsal = self._rehearses(groups)
+        if self._is_rehearsal:
+            return
         if self._watch.begins_another(optimizer):
             self._advance()
             self._apply(groups)
@@ -180,11 +187,23 @@ class ScheduleLR(LRScheduler):
         if self.schedule.beta is not None and isinstance(optimizer, torch.optim.SGD):
             _start_momentum_from_rest(optimizer)
 
+    def _rehearses(self, groups: list[dict[str, Any]]) -> bool:
+        """Whether this call of `step` only creates the optimizer's state.
+
+        To save or load, torch.distributed.checkpoint makes one, with zeros in place of the rates
+        and the gradients. Our own rate may be 0 too, so the two are told apart by identity.
+        """
+        pairs = zip(groups, self._held, strict=False)
+        are_swapped = all(group["lr"] is not held and group["lr"] == 0 for group, held in pairs)
+        return are_swapped and not has_gradients(groups)
+
     def _after_update(self, optimizer: Optimizer, *_: Any) -> None:
-        self._watch.record(optimizer)
+        if not self._is_rehearsal:
+            self._watch.record(optimizer)
 
     def _after_loading(self, optimizer: Optimizer) -> None:
         groups = optimizer.param_groups
+        self._decay_is_checked = False  # A checkpoint brings its own.
         self._was_resumed |= not _is_at(groups[0], self._last_lr[0])
         for group, base in zip(groups, self.base_lrs, strict=False):
             # A run under no scheduler saves no initial rate, and may have been saved at rate 0.
@@ -199,6 +218,9 @@ class ScheduleLR(LRScheduler):
                 stacklevel=1,
             )
         self._start_is_assumed = False
+        if not self._decay_is_checked:
+            self._decay_is_checked = True
+            check_weight_decay(self._weight_decay, groups)
         if self._step_reached() >= self.schedule.steps:
             warn_past_end(self.schedule)
         if not all(map(_is_at, groups, self._last_lr)):
@@ -207,56 +229,6 @@ class ScheduleLR(LRScheduler):
                 "update does not follow the schedule; remove any other scheduler or warm-up.",
                 stacklevel=1,
             )
-
-
-class ScheduleBatchSampler(Sampler[list[int]]):
-    """Cut `sampler`'s indices into the batches of `schedule`, for a DataLoader's `batch_sampler`.
-
-    One pass over it is the whole run.
-
-    Args:
-        sampler: The indices of the data set, in order. It starts again when it runs out.
-        schedule: A schedule with a `batch` column, or the path of its file.
-        start_step: The updates already made, on a resume. Seed `sampler` as it first was.
-
-    Examples:
-        >>> from optsched import Schedule
-        >>> list(ScheduleBatchSampler(range(5), Schedule([0.1] * 3, batch=[1, 2, 3])))
-        [[0], [1, 2], [3, 4, 0]]
-    """
-
-    def __init__(
-        self, sampler: Iterable[int], schedule: ScheduleLike, *, start_step: int = 0
-    ) -> None:
-        self.sampler = sampler
-        self.schedule = as_schedule(schedule)
-        if self.schedule.batch is None:
-            raise InputError("The schedule has no batch column; use the DataLoader's batch_size.")
-        self._sizes = self.schedule.batch
-        self.start_step = check_count(
-            "start_step", start_step, at_least=0, at_most=self.schedule.steps
-        )
-
-    def __len__(self) -> int:
-        return self.schedule.steps - self.start_step
-
-    def __iter__(self) -> Iterator[list[int]]:
-        indices = self._indices()
-        for step in range(self.schedule.steps):
-            batch = list(islice(indices, int(self._sizes[self.schedule.row_at(step)])))
-            if step >= self.start_step:
-                yield batch
-
-    def _indices(self) -> Iterator[int]:
-        for epoch in count():
-            if hasattr(self.sampler, "set_epoch"):
-                self.sampler.set_epoch(epoch)
-            indices = iter(self.sampler)
-            first = next(indices, None)
-            if first is None:
-                raise InputError("The sampler ran out of indices before the schedule's end.")
-            yield first
-            yield from indices
 
 
 def _check_momentum(optimizer: Optimizer) -> None:

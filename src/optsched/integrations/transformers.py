@@ -7,13 +7,13 @@ from transformers import TrainerCallback
 from optsched.errors import InputError, check_number
 from optsched.integrations._checks import check_length
 from optsched.integrations.torch import ScheduleLR
-from optsched.schedules import ScheduleLike, as_schedule
+from optsched.schedules.plan import PlanLike, open_plan
 from optsched.schedules.rates_alone import ramps_batch
 
 __all__ = ["use_schedule"]
 
 
-def use_schedule(trainer: Any, schedule: ScheduleLike, *, batch_ratio: float = 1.0) -> None:
+def use_schedule(trainer: Any, schedule: PlanLike, *, batch_ratio: float = 1.0) -> None:
     """Make `trainer.train()` follow `schedule`, in place of its arguments' rate and warm-up.
 
     Settings that would override the schedule are refused by name, such as a `scheduler` block in
@@ -21,8 +21,8 @@ def use_schedule(trainer: Any, schedule: ScheduleLike, *, batch_ratio: float = 1
 
     Args:
         trainer: A `transformers.Trainer`, or one of its subclasses, before `train()`.
-        schedule: A `Schedule`, the path of its file, or a list of rates. Training refuses to
-            start unless it is as long as the schedule.
+        schedule: A `Schedule`, the path of its file, a list of rates, or a plan. Training
+            refuses to start unless it is as long as the schedule.
         batch_ratio: This run's total batch over the batch that the schedule was planned for.
 
     Examples:
@@ -32,14 +32,14 @@ def use_schedule(trainer: Any, schedule: ScheduleLike, *, batch_ratio: float = 1
         trainer.train()
         ```
     """
-    plan = as_schedule(schedule)
+    plan = open_plan(schedule)
     check_number("batch_ratio", batch_ratio, above=0)
-    if ramps_batch(plan):
+    if ramps_batch(plan.rest):
         raise InputError("A Trainer has one batch size, and this schedule ramps it.")
     _refuse_overrides(trainer)
 
     def create_scheduler(num_training_steps: int, optimizer: Any = None) -> Any:
-        check_length(num_training_steps, plan, batch_ratio)
+        check_length(num_training_steps, plan.schedule, batch_ratio)
         if type(trainer.lr_scheduler).__name__ == "DummyScheduler":
             # DeepSpeed has built the optimizer, and asks through a copy of the trainer.
             return _TrainerLR(optimizer, plan, batch_ratio=batch_ratio, start_step=0)

@@ -1,0 +1,109 @@
+"""A schedule with the settings that it was planned for, which its file keeps in PATH.json."""
+
+import os
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Protocol
+
+from optsched.errors import InputError, check_count, check_number
+from optsched.files.results import PathLike, read_json
+from optsched.schedules.columns import BASIC_COLUMNS, COLUMNS
+from optsched.schedules.file import ScheduleLike, as_schedule
+from optsched.schedules.schedule import Schedule
+
+_DECIDED = ("weight_decay", "batch", "parameters", "start", "factors")
+
+
+class HasSchedule(Protocol):
+    """A result that holds a schedule, such as a recommendation."""
+
+    @property
+    def schedule(self) -> Schedule: ...
+
+
+PlanLike = ScheduleLike | HasSchedule
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All of a plan that a trainer needs. None is a setting that the plan leaves open.
+
+    Attributes:
+        schedule: The whole run.
+        weight_decay: AdamW's decay.
+        batch: The tokens, or examples, in an update.
+        parameters: The model's size.
+        start: The step at which a run under way takes up the plan, or 0 for a new run.
+        factors: Other settings by name, such as the optimizer.
+    """
+
+    schedule: Schedule
+    weight_decay: float | None = None
+    batch: float | None = None
+    parameters: float | None = None
+    start: int = 0
+    factors: Mapping[str, Any] = field(default_factory=dict)
+
+    def deciding(self, record: Mapping[str, Any]) -> "Plan":
+        """This plan, with the settings that `record` holds. Its other keys are results."""
+        found = {name: record[name] for name in _DECIDED if record.get(name) is not None}
+        for name, least in (("weight_decay", 0), ("batch", 1), ("parameters", 0)):
+            if name in found:
+                found[name] = check_number(name, found[name], at_least=least)
+        if "start" in found:
+            last = self.schedule.steps - 1
+            found["start"] = check_count("start", found["start"], at_least=0, at_most=last)
+        if not isinstance(found.get("factors", {}), Mapping):
+            raise InputError("`factors` must map each factor's name to its value.")
+        return replace(self, **found)
+
+    @property
+    def rest(self) -> Schedule:
+        """The updates that are still to be made."""
+        whole = self.schedule
+        if self.start == 0:
+            return whole
+        row = whole.row_at(self.start)
+        lengths = whole.lengths[row:].copy()
+        lengths[0] -= self.start - whole.starts[row]
+        return Schedule(**{k: v[row:] for k, v in whole.columns.items()}, lengths=lengths)
+
+
+def open_plan(source: PlanLike, *, follows: Collection[str] = BASIC_COLUMNS) -> Plan:
+    """The schedule that `as_schedule` finds in `source`, with what was decided with it."""
+    held = getattr(source, "schedule", None)
+    if isinstance(held, Schedule):
+        record = {name: getattr(source, name, None) for name in _DECIDED}
+        if isinstance(record["parameters"], Mapping):  # A solver's are its inputs, not a size.
+            del record["parameters"]
+        return Plan(as_schedule(held, follows=follows)).deciding(record)
+    plan = Plan(as_schedule(source, follows=follows))  # type: ignore[arg-type]
+    if isinstance(source, str | os.PathLike):
+        try:
+            return plan.deciding(saved_record(source, plan.schedule))
+        except InputError as error:
+            warnings.warn(
+                f"{source}.json is left out, with any weight decay that it holds. {error}",
+                stacklevel=2,
+            )
+    return plan
+
+
+def saved_record(path: PathLike, schedule: Schedule) -> Mapping[str, Any]:
+    """What was saved beside the file at `path`, which holds `schedule`."""
+    sidecar = Path(f"{os.fspath(path)}.json")
+    if not sidecar.is_file():
+        return {}
+    newest = max(column.since for column in COLUMNS.values())
+    record = read_json(sidecar, "schedule", newest).get("parameters")
+    if not isinstance(record, Mapping):
+        raise InputError("It has no parameters.")
+    if "noise" in record:  # It describes a model of the theory, whose batch is not a trainer's.
+        return {}
+    if record.get("steps") not in (None, schedule.steps):
+        raise InputError(
+            f"It is for a plan of {record['steps']} steps, and the schedule has {schedule.steps}."
+        )
+    return record
