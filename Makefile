@@ -26,10 +26,12 @@ all: .venv/.installed
 	$(BIN)/pip install -r envs/theory.txt -e '.[dev]'
 	touch $@
 
-$(TRAINING)/.installed-dev: envs/training.txt envs/training-test.txt envs/torchtitan-test.txt
+$(TRAINING)/.installed-dev: envs/training.txt $(wildcard envs/*-test.txt)
 	$(PYTHON) -m venv $(TRAINING)
 	$(TRAINING)/bin/pip install -r envs/training-test.txt
 	$(TRAINING)/bin/pip install --no-deps -r envs/torchtitan-test.txt
+	$(TRAINING)/bin/pip install --no-deps --upgrade --target $(TRAINING)/olmo-core \
+		-r envs/olmo-core-test.txt
 	touch $@
 
 docs: .venv/.installed-dev

@@ -13,7 +13,7 @@ from unittest.mock import patch
 import numpy as np
 from forecast import protocols, score
 
-from optsched.forecast import estimation
+from optsched.forecast.models.one_size import estimation
 
 NO_POWERS = {"rate_power": 1, "noise_power": 1}
 NO_NORM = {"log_growth": -np.inf, "log_decay": -np.inf}

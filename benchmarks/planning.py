@@ -19,12 +19,12 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import least_squares
 
-from optsched.forecast.planning import prediction
-from optsched.forecast.planning.fitting import fit_finished
-from optsched.forecast.planning.result import TableFit
-from optsched.forecast.planning.runs import Run, finished_run
-from optsched.forecast.planning.table import read_rows
-from optsched.logs import LogOptions
+from optsched.forecast.models.across_sizes.fit import TableFit
+from optsched.forecast.models.across_sizes.fitting import fit_finished
+from optsched.forecast.plans import prediction
+from optsched.forecast.runs.from_table import finished_run
+from optsched.forecast.runs.run import Run
+from optsched.forecast.runs.table import read_rows
 
 COLUMNS = ["error", "Chinchilla", "curve error", "regret %", "Step Law %", "covered %", "width"]
 FEW, DRAWS = 40, 5
@@ -36,7 +36,7 @@ Split = tuple[Sequence[Run], Sequence[Run]]
 
 def read(folder: Path) -> list[Run]:
     """Every run of the table in `folder`."""
-    return [finished_run(row, LogOptions()) for row in read_rows(folder / "runs.csv")[1]]
+    return [finished_run(row) for row in read_rows(folder / "runs.csv")[1]]
 
 
 def sized(runs: Sequence[Run], low: float, high: float) -> list[Run]:
@@ -116,13 +116,10 @@ def fit_quietly(runs: Sequence[Run]) -> TableFit:
 def score(fitted: Sequence[Run], wanted: Sequence[Run]) -> list[float]:
     """The `COLUMNS` for one split. The curve error is the mean of each run's mean."""
     fit = fit_quietly(fitted)
-    finals = prediction.finals(fit, [run.course for run in wanted])
+    finals = prediction.finals(fit, wanted)
     value, low, high = np.array([(loss.value, loss.low, loss.high) for loss in finals]).T
     truth = np.array([run.final_loss for run in wanted])
-    along = [
-        np.abs(prediction.curve(fit, run.outline, loss, run.steps)[0] - run.losses).mean()
-        for run, loss in zip(wanted, finals, strict=True)
-    ]
+    along = [np.abs(np.exp(fit.log_curve(r, r.loss_steps)) - r.losses).mean() for r in wanted]
     return [
         np.abs(value - truth).mean(),
         np.abs(chinchilla(fitted, wanted) - truth).mean(),

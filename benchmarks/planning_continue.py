@@ -16,10 +16,11 @@ from pathlib import Path
 import numpy as np
 
 from optsched import forecast
-from optsched.forecast.continuation import standing
-from optsched.forecast.either import judge_for
-from optsched.forecast.planning.table import write_rows
-from optsched.forecast.result import Z
+from optsched.forecast.numerics.posterior import Z
+from optsched.forecast.plans.continuation import standing
+from optsched.forecast.plans.search import Predictor
+from optsched.forecast.runs.from_logs import with_losses
+from optsched.forecast.runs.table import write_rows
 from optsched.logs import Log, read_log
 from optsched.schedules import Schedule
 
@@ -54,12 +55,12 @@ def score(fit: forecast.Fit | forecast.TableFit, folder: Path) -> dict[str, floa
         own = {key[:2]: log for key, log in branches.items() if key[2] == rate}
         for (_, share), branch in own.items():
             so_far = cut(constant, round((1 - float(share)) * STEPS))
-            judge, past = judge_for(fit, so_far.schedule, None, None, None)
-            belief = standing(judge, so_far, past, [branch.schedule], [])[0]
+            past = with_losses(fit.run_of(so_far.schedule), so_far)
+            posterior = standing(Predictor.like(fit, past), past, [branch.schedule], [])[0]
             truth = branch.losses[-1]
-            misses.append(np.exp(belief.mean[0]) - truth)
+            misses.append(np.exp(posterior.mean[0]) - truth)
             blind.append(forecast.final_loss(fit, branch.schedule).value - truth)
-            covered.append(abs(belief.mean[0] - np.log(truth)) <= Z * belief.deviation[0])
+            covered.append(abs(posterior.mean[0] - np.log(truth)) <= Z * posterior.deviation[0])
         plan = forecast.continue_run(fit, cut(constant, EARLY), STEPS, lr_max=float(rate))
         extend = next(way for way in plan.alternatives if way.name == "extend")
         finals = {

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from optsched import forecast
-from optsched.forecast.planning.space import space_of
+from optsched.forecast.plans.space import space_of
 
 FORECAST_RUNS = 700
 # Sizes and batches that the table has at several lengths.

@@ -17,8 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from optsched import forecast
-from optsched.forecast.plan_reports import describe_plan
-from optsched.forecast.planning.table import write_rows
+from optsched.forecast.runs.table import write_rows
 from optsched.schedules import Schedule, cosine
 from optsched.training.runs.loop import Member, train_together
 from optsched.training.trainers.recipe import LanguageRecipe, Machine
@@ -101,7 +100,7 @@ def main(data: Path, folder: Path) -> None:
             grid[batch, name] = loss, schedule
     fit = forecast.fit_runs(table)
     plan = forecast.plan_run(fit, parameters(WIDE_WIDTH), WIDE_TOKENS)
-    print(describe_plan(plan), "\n\nThe rival's grid, with seed 0:")
+    print(plan, "\n\nThe rival's grid, with seed 0:")
     warnings.simplefilter("ignore")
     for (batch, name), (loss, schedule) in grid.items():
         expected = forecast.final_loss(fit, schedule, parameters(WIDE_WIDTH), batch)

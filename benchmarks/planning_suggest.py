@@ -15,10 +15,10 @@ from pathlib import Path
 import numpy as np
 from planning import fit_quietly, grids, read, regret, sized
 
-from optsched.forecast.planning.result import TableFit
-from optsched.forecast.planning.runs import Run
-from optsched.forecast.planning.space import space_of
-from optsched.forecast.planning.suggestion import choose
+from optsched.forecast.models.across_sizes.fit import TableFit
+from optsched.forecast.plans.space import space_of
+from optsched.forecast.plans.suggestion import choose
+from optsched.forecast.runs.run import Run
 
 BUDGETS = 0.25 * 2.0 ** np.arange(6)
 STRATEGIES = ("suggest", "random", "random, short")
@@ -53,7 +53,7 @@ def replay(strategy: str, small: list[Run], target: list[Run], seed: int) -> lis
             spent += cost
         if len(known) > before:
             fit = fit_quietly(known)
-        regrets.append(regret(target, fit.log_finals([run.course for run in target])))
+        regrets.append(regret(target, fit.log_finals([run.blocks for run in target])))
     return regrets
 
 

@@ -28,6 +28,17 @@ __all__ = [
     "write_schedule",
 ]
 
+_PACKAGES = (
+    "asymptotics",
+    "control",
+    "export",
+    "forecast",
+    "logs",
+    "measure",
+    "model",
+    "schedules",
+)
+
 # Editors and type checkers read these imports. At run time an export loads on first use, so that
 # `optsched --help` never waits for NumPy or numba.
 if TYPE_CHECKING:
@@ -52,7 +63,9 @@ else:
                 module = import_module(f"optsched.{layer}")
                 if hasattr(module, name):
                     return getattr(module, name)
+        if name in _PACKAGES:
+            return import_module(f"optsched.{name}")
         raise AttributeError(f"module 'optsched' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return __all__
+        return [*__all__, *_PACKAGES]

@@ -1,6 +1,7 @@
 """Warnings as values, so that each kind can be said once and the gravest first."""
 
 import re
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -90,7 +91,7 @@ def warn(found: Iterable[str]) -> tuple[Caution, ...]:
     """Give each kind in `found` as one `UserWarning`, whose argument is the `Caution`."""
     cautions = condense(found)
     for caution in cautions:
-        warnings.warn(UserWarning(caution), stacklevel=3)
+        warnings.warn(UserWarning(caution), stacklevel=_callers_level())
     return cautions
 
 
@@ -111,6 +112,16 @@ def text_of(warning: Warning | str) -> str:
     """The text of a Python `warning`, which is a `Caution` if it was given as one."""
     given = warning.args[0] if isinstance(warning, Warning) and warning.args else warning
     return given if isinstance(given, Caution) else str(warning)
+
+
+def _callers_level() -> int:
+    """The stack level, for `warn`, of the user's own line."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("optsched.", "contextlib")
+    ):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def _likewise(others: tuple[Caution, ...]) -> str:

@@ -9,9 +9,8 @@ import pytest
 
 from optsched.errors import InputError
 from optsched.forecast import Log, fit, predict, read_fit, read_log, recommend, write_fit
-from optsched.forecast.advice import unknowns, usual_warmup
-from optsched.forecast.reports import describe_forecast
-from optsched.forecast.result import FittedRun
+from optsched.forecast.models.one_size.advice import unknowns
+from optsched.forecast.runs.blocks import Settings
 from optsched.logs import Curve
 from optsched.logs.suitability import best_before_overfitting
 from optsched.schedules import constant, cosine, linear
@@ -92,7 +91,8 @@ def test_what_one_run_leaves_unknown_is_said_in_the_fit_and_in_the_plan(tmp_path
     ],
 )
 def test_only_what_is_missing_is_asked_for(rates, expected):
-    found = unknowns([FittedRun("", 100, peak, last, 0, False, 0.0) for peak, last in rates])
+    runs = [Settings(1, 1, 0, 100, peak, 0, 1, last / peak) for peak, last in rates]
+    found = [x for each in unknowns(runs, False, "steps") for x in each.problem.split(". ")]
     assert len(found) == len(expected) and all(map(str.startswith, found, expected))
 
 
@@ -119,9 +119,11 @@ def test_a_fit_in_epochs_makes_no_plan_until_it_counts_updates():
 
 def test_a_cut_in_the_warmup_is_mentioned():
     stored = read_fit(STORED)
-    stored = replace(stored, runs=tuple(replace(run, warmup=20) for run in stored.runs))
-    assert heard(usual_warmup, stored, 100) == ((20, []), "")
-    assert "warm up for 20 steps. That is cut to 10" in heard(usual_warmup, stored, 50)[1]
+    runs = (replace(run, settings=run.settings._replace(warmup=20)) for run in stored.runs)
+    stored = replace(stored, runs=tuple(runs))
+    plan, said = heard(recommend, stored, 100)
+    assert plan.warmup == 20 and "warm up" not in said
+    assert "warm up for 20 steps. That is cut to 10" in heard(recommend, stored, 50)[1]
 
 
 def test_a_useless_forecast_is_called_that():
@@ -129,4 +131,4 @@ def test_a_useless_forecast_is_called_that():
     vague = replace(stored, directions=tuple(map(tuple, 1e3 * np.array(stored.directions))))
     forecast, said = heard(predict, vague, cosine(1600, 0.08))
     assert "too uncertain to use" in said and "%" not in said
-    assert describe_forecast(forecast).endswith("(too uncertain to use)")
+    assert str(forecast).endswith("(too uncertain to use)")

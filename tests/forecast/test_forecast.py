@@ -11,7 +11,7 @@ import optsched
 from optsched.errors import InputError
 from optsched.forecast import Log, Parameters, fit, predict, read_fit, recommend, write_fit
 from optsched.forecast.closed_loop import paired_verdict
-from optsched.forecast.dynamics import cut_into_blocks, losses
+from optsched.forecast.models.one_size.recursion import log_curve
 from optsched.schedules import Schedule, constant, cosine, linear, warmup_stable_decay
 
 pytestmark = pytest.mark.filterwarnings("ignore:The forecast extrapolates")
@@ -52,7 +52,7 @@ def test_the_form_contains_the_exact_recursion(a, b):
         truth = logged(schedule, model(a, b))
         unseen = np.sum(np.arange(1001.0, 1e6) ** -a)
         parameters = Parameters(0.25 - unseen, 1, a, b, rate_scale=1, noise_scale=1 / 5)
-        curve = losses(parameters.vector(), cut_into_blocks(schedule, truth.steps))[0]
+        curve = np.exp(log_curve(parameters.vector(), schedule, truth.steps))
         np.testing.assert_allclose(curve, truth.losses, rtol=2e-3)
 
 
@@ -68,8 +68,8 @@ def test_the_blocks_follow_the_documented_step_with_every_extra():
         norm += p.norm_growth * lr**2 - p.norm_decay * lr * norm
         curve.append(p.floor + u.sum())
     steps = np.arange(300, 3001, 100)
-    blocks = cut_into_blocks(schedule, steps)
-    np.testing.assert_allclose(losses(p.vector(), blocks)[0], np.array(curve)[steps - 1], rtol=5e-4)
+    found = np.exp(log_curve(p.vector(), schedule, steps))
+    np.testing.assert_allclose(found, np.array(curve)[steps - 1], rtol=5e-4)
 
 
 @pytest.mark.parametrize(

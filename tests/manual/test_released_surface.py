@@ -6,7 +6,10 @@ from pathlib import Path
 import pytest
 from surface import surface
 
-RELEASED = json.loads((Path(__file__).parent / "surface_d751ea7.json").read_text())
+
+@pytest.fixture(params=["d751ea7", "69fbab1"])
+def released(request):
+    return json.loads((Path(__file__).parent / f"surface_{request.param}.json").read_text())
 
 
 @pytest.fixture(scope="module")
@@ -14,15 +17,15 @@ def today():
     return surface()
 
 
-def test_names_and_flags_remain(today):
-    assert set(RELEASED["top"]) <= set(today["top"])
-    assert not set(RELEASED["names"]) - set(today["names"])
-    for command, flags in RELEASED["commands"].items():
+def test_names_and_flags_remain(released, today):
+    assert set(released["top"]) <= set(today["top"])
+    assert not set(released["names"]) - set(today["names"])
+    for command, flags in released["commands"].items():
         assert not set(flags) - set(today["commands"][command]), command
 
 
-def test_every_released_call_still_binds(today):
-    for name, old in RELEASED["names"].items():
+def test_every_released_call_still_binds(released, today):
+    for name, old in released["names"].items():
         new = today["names"][name]
         positional = [each.rstrip("=") for each in old if not each.startswith("*")]
         assert [each.rstrip("=") for each in new[: len(positional)]] == positional, name

@@ -6,9 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from optsched.forecast.planning.runs import finished_run
-from optsched.forecast.planning.table import read_rows
-from optsched.logs import LogOptions
+from optsched.forecast.runs.from_table import finished_run
+from optsched.forecast.runs.table import read_rows
 
 ROOT = Path(__file__).parents[2]
 CURVES = Path(os.environ.get("OPTSCHED_CURVES", ROOT.parent / "shared" / "curves"))
@@ -20,7 +19,7 @@ def test_forty_runs_forecast_a_larger_model():
     rows = read_rows(CURVES / "steplaw" / "runs.csv")[1]
     small = benchmark["draws"]([row for row in rows if row.parameters < 3e8])[0]
     large = [row for row in rows if row.parameters > 3e8 and 2.1e10 < row.steps * row.batch < 5e10]
-    runs = ([finished_run(row, LogOptions()) for row in part] for part in (small, large))
+    runs = ([finished_run(row) for row in part] for part in (small, large))
     score = dict(zip(benchmark["COLUMNS"], benchmark["score"](*runs), strict=True))
     assert score["error"] < min(0.022, score["Chinchilla"])
     assert score["regret %"] < 0.2 and 80 <= score["covered %"] <= 98

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from optsched import schedules
-from optsched.forecast.planning.course import outline
-from optsched.forecast.planning.recursion import PRIORS, Stack, Typical
+from optsched.forecast.models.across_sizes.recursion import PRIORS, Recursion, Typical
+from optsched.forecast.runs.run import run_under
 from optsched.schedules import Schedule
 
 STEPS = 3000
@@ -59,8 +59,8 @@ def stepwise(schedule, size, batch, weight_decay):
 @pytest.mark.parametrize("name", SCHEDULES)
 @pytest.mark.parametrize(("size", "batch", "decay"), [(1, 1, 0.1), (4, 3, 0.5)])
 def test_blocks_follow_the_equations(name, size, batch, decay):
-    run = outline(SCHEDULES[name], size * TYPICAL.parameters, batch * TYPICAL.batch, decay)
-    found = Stack([run.cut()], TYPICAL).log_losses(np.array(list(vars(P).values())))
+    run = run_under(SCHEDULES[name], size * TYPICAL.parameters, batch * TYPICAL.batch, decay)
+    found = Recursion([run.blocks], TYPICAL).log_losses(np.array(list(vars(P).values())))
     assert math.exp(found[0, -1]) == pytest.approx(
         stepwise(SCHEDULES[name], size, batch, decay), rel=2e-3
     )
@@ -69,14 +69,14 @@ def test_blocks_follow_the_equations(name, size, batch, decay):
 @pytest.mark.parametrize("name", SCHEDULES)
 def test_blocks_keep_the_summed_rate_and_the_tokens(name):
     schedule = SCHEDULES[name]
-    course = outline(schedule, 1, 1e5, 0.1).cut(np.array([7, 1234]))
-    assert course.mean_lr @ np.diff(course.edges) == pytest.approx(schedule.lr.sum(), rel=1e-4)
-    assert course.settings.tokens == pytest.approx(schedule.samples or 1e5 * STEPS, rel=1e-4)
-    assert course.edges[1:][course.wanted].tolist() == [7, 1234, STEPS]
-    assert course.settings.warmup == 200
+    blocks = run_under(schedule, 1, 1e5, 0.1).cut(np.array([7, 1234, STEPS]))
+    assert blocks.mean_lr @ np.diff(blocks.edges) == pytest.approx(schedule.lr.sum(), rel=1e-4)
+    assert blocks.settings.tokens == pytest.approx(schedule.samples or 1e5 * STEPS, rel=1e-4)
+    assert blocks.edges[blocks.at].tolist() == [7, 1234, STEPS]
+    assert blocks.settings.warmup == 200
 
 
 def test_a_run_of_a_billion_steps_has_few_blocks():
-    course = outline(schedules.cosine(10**9, 0.01, warmup=10**6), 1, 1, 0.1).cut()
-    assert len(course.edges) < 80
-    assert course.settings.fullness == pytest.approx(0.5, abs=1e-3)
+    blocks = run_under(schedules.cosine(10**9, 0.01, warmup=10**6), 1, 1, 0.1).blocks
+    assert len(blocks.edges) < 80
+    assert blocks.settings.fullness == pytest.approx(0.5, abs=1e-3)

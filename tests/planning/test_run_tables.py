@@ -7,10 +7,9 @@ from optsched import schedules
 from optsched.errors import InputError
 from optsched.forecast import fit_runs
 from optsched.forecast.counts import parse_count, show_count
-from optsched.forecast.planning.checks import check_rows, without_repeats
-from optsched.forecast.planning.runs import finished_run
-from optsched.forecast.planning.table import read_rows
-from optsched.logs import LogOptions
+from optsched.forecast.runs.checks import check_rows, without_repeats
+from optsched.forecast.runs.from_table import finished_run
+from optsched.forecast.runs.table import read_rows
 
 HEADER = "log,parameters,batch,steps,peak_lr,warmup,schedule,min_lr,decay_fraction,final_loss"
 GOOD = ",124M,512k,1000,0.003,100,cosine,,,3.1"
@@ -24,7 +23,7 @@ def table(folder, *rows, header=HEADER):
 def read(path):
     rows = read_rows(path)[1]
     check_rows(rows)
-    return [finished_run(row, LogOptions()) for row in without_repeats(rows)[0]]
+    return [finished_run(row) for row in without_repeats(rows)[0]]
 
 
 def log(folder, schedule=None, losses=None, name="a.csv", batches=None):
@@ -75,7 +74,7 @@ def test_a_spreadsheets_table_reads_like_a_clean_one(tmp_path):
 )
 def test_a_stated_schedule_is_the_family_of_that_name(tmp_path, cells, schedule):
     (run,) = read(table(tmp_path, f",124M,512k,1000,0.003,100,{cells},3.1"))
-    rates = np.interp(np.arange(1000), run.outline.knots, run.outline.lr)
+    rates = np.interp(np.arange(1000), run.knots, run.lr)
     np.testing.assert_allclose(rates, schedule.lr, atol=1e-7)
 
 
@@ -131,11 +130,11 @@ def test_a_repeated_row_counts_once_and_a_shared_log_is_refused(tmp_path):
 
 def test_logged_rates_outrank_stated_ones_and_a_difference_is_told(tmp_path):
     log(tmp_path, schedules.cosine(1000, 0.003, warmup=100))
-    assert read(table(tmp_path, "a.csv" + GOOD))[0].notes == ()
+    assert read(table(tmp_path, "a.csv" + GOOD))[0].cautions == ()
     log(tmp_path, schedules.cosine(1000, 0.006, warmup=100))
     (run,) = read(table(tmp_path, "a.csv" + GOOD))
     assert run.settings.peak_lr == pytest.approx(0.006, rel=0.01)
-    assert "line 2: the stated schedule has a rate of 0.003" in run.notes[0]
+    assert "line 2: the stated schedule has a rate of 0.003" in run.cautions[0]
 
 
 def test_a_log_without_rates_takes_the_stated_schedule(tmp_path):

@@ -9,9 +9,9 @@ import pytest
 
 from optsched import forecast
 from optsched.errors import InputError
-from optsched.forecast.planning.assumptions import Design
-from optsched.forecast.planning.course import Settings
-from optsched.forecast.planning.stability import judge_stability
+from optsched.forecast.models.across_sizes.stability import judge_stability
+from optsched.forecast.runs.blocks import Settings
+from optsched.forecast.runs.design import Design
 from optsched.schedules import Schedule, cosine, linear, warmup_stable_decay
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

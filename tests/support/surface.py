@@ -12,8 +12,8 @@ import typer
 import optsched
 from optsched.cli.main import app
 
-_MODULES = ("schedules", "model", "control", "asymptotics", "forecast")
-_ADAPTERS = ("torch", "transformers", "olmo")
+_MODULES = ("schedules", "model", "control", "asymptotics", "forecast", "logs", "export")
+_ADAPTERS = ("torch", "transformers", "olmo", "lightning", "optax")
 _OTHERS = ("scaling.fit_exponent", "scaling.local_exponents", "project.init_project")
 
 

@@ -1,9 +1,10 @@
 import sys
 from pathlib import Path
 
+from optsched.forecast.reports import recommendation_record
+
 from optsched.files.results import read_json
 from optsched.forecast import fit, recommend, write_fit
-from optsched.forecast.reports import recommendation_record
 from optsched.schedules import write_schedule
 
 sys.stderr = Path(snakemake.log[0]).open("w", buffering=1)  # noqa: SIM115

@@ -1,13 +1,16 @@
 """What the commands that read logs and fits share: their output options, and checks on them."""
 
+import json
 import re
-import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from optsched.errors import InputError, require_extra
+
+if TYPE_CHECKING:
+    from optsched.forecast.results.base import Result
 
 FitFile = Annotated[Path, typer.Argument(metavar="FIT.json", help="What `optsched fit` wrote.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw to this .png, .pdf or .svg file.")]
@@ -36,18 +39,15 @@ def check_destinations(
         check_writable(path)
 
 
-def draw(fitted: Any, logs: list[Any], title: str, path: Path, **settings: Any) -> None:
-    """Draw each log with its forecast, under any `settings` that `predict` takes."""
-    from optsched.figures.forecast import draw_curves
-    from optsched.figures.style import save
-    from optsched.forecast import Fit, predict
-    from optsched.forecast.advice import with_fitted_loss
+def show(
+    result: "Result", plot: Path | None, as_json: bool, more: dict[str, object] | None = None
+) -> None:
+    """Draw `result` if there is a `plot` to draw to, and print it. `more` adds to its JSON."""
+    if plot:
+        from optsched.figures.style import save
 
-    with warnings.catch_warnings(action="ignore"):  # The command has given them already.
-        if isinstance(fitted, Fit):
-            logs = [with_fitted_loss(fitted, log) for log in logs]
-        curves = [(log, predict(fitted, log, **settings)) for log in logs]
-    save(draw_curves(curves, title), path)
+        save(result.plot(), plot)
+    print(json.dumps(result.record() | (more or {})) if as_json else result)
 
 
 def as_options(message: str) -> str:

@@ -1,30 +1,19 @@
 """`recommend`."""
 
-import json
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from optsched.cautions import condensed
 from optsched.cli import run_options
 from optsched.cli.log_options import LogFlags, with_log_options
-from optsched.cli.outputs import AsJson, FitFile, Plot, check_destinations
+from optsched.cli.outputs import AsJson, FitFile, Plot, check_destinations, show
 from optsched.cli.run_options import amount
 from optsched.errors import InputError
 
 app = typer.Typer()
-
-
-@dataclass(frozen=True)
-class _Advice:
-    """Any kind of plan, ready to be written. `draw` loads matplotlib only when it is called."""
-
-    schedule: Any
-    record: dict[str, Any]
-    text: str
-    draw: Callable[[], Any]
 
 
 @app.command()
@@ -65,75 +54,27 @@ def recommend(
     --continue, the schedule begins with the log's own rates, and the options about logs apply.
     """
     from optsched import forecast
-    from optsched.forecast.either import refuse_table_options
-    from optsched.schedules import write_schedule
 
     inputs = [fit_file, *filter(None, [under_way]), *flags.files]
     check_destinations(out, plot, inputs, sidecar=True)
     fitted = forecast.read_fit(fit_file)
-    settings = {"parameters": parameters, "batch": batch, "weight_decay": weight_decay}
+    settings: dict[str, Any] = {
+        "parameters": parameters,
+        "batch": batch,
+        "weight_decay": weight_decay,
+    }
+    plan: forecast.Plan
     if under_way is not None:
         if steps is None or tokens is not None:
             raise InputError("With `continue`, give the whole run's length as `steps`.")
         if warmup is not None:
             flags = replace(flags, given=flags.given | {"warmup": [warmup]})
-        log = flags.read_one(under_way)
-        advice = _go_on(fitted, log, steps, rewarmup=rewarmup, lr_max=lr_max, **settings)
+        with condensed():
+            log = flags.read_one(under_way)
+            plan = fitted.continue_run(log, steps, rewarmup=rewarmup, lr_max=lr_max, **settings)
     elif flags.given or rewarmup is not None:
         raise InputError(f"`{next(iter(flags.given), 'rewarmup')}` goes with `continue`.")
-    elif isinstance(fitted, forecast.TableFit):
-        advice = _whole_run(fitted, tokens, steps=steps, warmup=warmup, lr_max=lr_max, **settings)
     else:
-        refuse_table_options(tokens=tokens, **settings)
-        if steps is None:
-            raise InputError("Give the run's length with `steps`.")
-        advice = _schedule_only(fitted, steps, warmup=warmup, lr_max=lr_max)
-    given = {name: value for name, value in settings.items() if value is not None}
-    write_schedule(advice.schedule, out, {"fit": str(fit_file), **given, **advice.record})
-    if plot:
-        from optsched.figures.style import save
-
-        save(advice.draw(), plot)
-    print(json.dumps(advice.record) if as_json else advice.text)
-
-
-def _schedule_only(fitted: Any, steps: int, **limits: Any) -> _Advice:
-    from optsched import forecast
-    from optsched.forecast.reports import describe_recommendation, recommendation_record
-
-    plan = forecast.recommend(fitted, steps, **limits)
-
-    def draw() -> Any:
-        from optsched.figures.recommendation import draw_recommendation
-
-        return draw_recommendation(fitted, plan)
-
-    return _Advice(plan.schedule, recommendation_record(plan), describe_recommendation(plan), draw)
-
-
-def _whole_run(fitted: Any, tokens: float | None, **settings: Any) -> _Advice:
-    from optsched.forecast.plan_reports import describe_plan, plan_record
-    from optsched.forecast.planning.whole_run import landscape, plan_run
-
-    plan = plan_run(fitted, tokens=tokens, **settings)
-
-    def draw() -> Any:
-        from optsched.figures.planning import draw_plan
-
-        return draw_plan(fitted, plan, landscape(fitted, plan))
-
-    return _Advice(plan.schedule, plan_record(plan), describe_plan(plan), draw)
-
-
-def _go_on(fitted: Any, log: Any, steps: int, **settings: Any) -> _Advice:
-    from optsched import forecast
-    from optsched.forecast.plan_reports import continuation_record, describe_continuation
-
-    plan = forecast.continue_run(fitted, log, steps, **settings)
-
-    def draw() -> Any:
-        from optsched.figures.planning import draw_continuation
-
-        return draw_continuation(plan)
-
-    return _Advice(plan.schedule, continuation_record(plan), describe_continuation(plan), draw)
+        plan = fitted.recommend(steps, tokens=tokens, warmup=warmup, lr_max=lr_max, **settings)
+    plan.save(out, {"fit": str(fit_file)})
+    show(plan, plot, as_json)

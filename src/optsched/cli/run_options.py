@@ -47,6 +47,6 @@ def table_log_options(flags: Any) -> Any:
 
 def logs_of_table(path: Path) -> list[Path]:
     """The logs that the table at `path` names, which no output may overwrite."""
-    from optsched.forecast.planning.table import read_rows
+    from optsched.forecast.runs.table import read_rows
 
     return [row.log_path for row in read_rows(path)[1] if row.log_path]

@@ -9,9 +9,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from optsched.figures.style import COLORS, LABELS, ordered_colors, panels
-from optsched.forecast import Continuation, RunPlan, TableFit
+from optsched.forecast import Continuation, RunPlan, Suggestions, TableFit, TableForecast
 from optsched.forecast.counts import show_count
-from optsched.forecast.planning.whole_run import Landscape, Trend
+from optsched.forecast.form import Form
+from optsched.forecast.plans.whole_run import Landscape, landscape
+from optsched.forecast.results.whole_run import Trend
 from optsched.schedules import Schedule
 from optsched.schedules.grid import landmarks
 
@@ -41,13 +43,35 @@ def draw_table_fit(fit: TableFit) -> Figure:
     return figure
 
 
-def draw_plan(fit: TableFit, plan: RunPlan, landscape: Landscape) -> Figure:
-    """The `landscape` over rate and batch with the runs of `fit`; the `plan`; and its trends."""
+def draw_table_forecast(found: TableForecast) -> Figure:
+    """Each row's final loss, with its interval."""
+    figure, ((axes,),) = panels(1, 1, width=6.0, height=3.0)
+    value, low, high = np.array([(x.value, x.low, x.high) for x in found.losses]).T
+    lines = [run.row.line for run in found.runs]
+    axes.errorbar(lines, value, [value - low, high - value], fmt="o", color=COLORS["optimal"])
+    axes.set(title="Forecasts, with 90% intervals", xlabel="line of the table", ylabel="final loss")
+    axes.locator_params(axis="x", integer=True)
+    return figure
+
+
+def draw_suggestions(found: Suggestions) -> Figure:
+    """How the doubt about the best plan falls as the suggested runs are added."""
+    figure, ((axes,),) = panels(1, 1, width=4.5, height=3.0)
+    spent = 100 * np.cumsum([0, *(run.cost for run in found.runs)])
+    axes.plot(spent, [100, *(100 * run.doubt_left for run in found.runs)], "o-")
+    axes.set(title="What the suggested runs would settle", ylabel="doubt left (%)", ylim=(0, 105))
+    axes.set_xlabel("their compute (% of the planned run's)")
+    return figure
+
+
+def draw_plan(plan: RunPlan) -> Figure:
+    """The forecast over rate and batch, with the fitted runs; the `plan`; and its trends."""
+    fit = plan.forecaster()
     figure, axes = panels(2, 3, width=3.2, height=2.4)
     grid = axes[0, 0].get_gridspec()
     for unused in axes[:, :2].flat:
         unused.remove()
-    _draw_landscape(figure.add_subplot(grid[:, :2]), fit, plan, landscape)
+    _draw_landscape(figure.add_subplot(grid[:, :2]), fit, plan, landscape(fit, plan))
     rate_axes, trend_axes = axes[:, 2]
     _draw_schedule(rate_axes, plan.schedule, "recommended", COLORS["optimal"], linewidth=2.2)
     for other in plan.alternatives:
@@ -89,7 +113,7 @@ def draw_continuation(plan: Continuation) -> Figure:
     return figure
 
 
-def _draw_landscape(axes: Any, fit: TableFit, plan: RunPlan, landscape: Landscape) -> None:
+def _draw_landscape(axes: Any, fit: Form, plan: RunPlan, landscape: Landscape) -> None:
     rates, batches = landscape.rates, landscape.batches
     excess = 100 * (landscape.losses / landscape.losses.min() - 1)
     axes.set(xscale="log", xlabel="peak rate of a cosine decay")
@@ -102,7 +126,7 @@ def _draw_landscape(axes: Any, fit: TableFit, plan: RunPlan, landscape: Landscap
     filled = axes.contourf(rates, batches, excess, _LEVELS, colors=colors, extend="max")
     axes.figure.colorbar(filled, ax=axes, label="final loss above the best (%)", format="%g")
     stable = np.unique([(run.peak_lr, run.batch) for run in fit.stable], axis=0)
-    diverged = [(r.settings.peak_lr, r.settings.batch) for r in fit.runs if r.final_loss is None]
+    diverged = [(r.settings.peak_lr, r.settings.batch) for r in fit.runs if r.diverged]
     keys: list[Line2D] = axes.plot(
         *stable.T, "o", color="white", markeredgecolor="black", mew=0.4, label="fitted runs"
     )

@@ -7,14 +7,14 @@ from matplotlib.figure import Figure
 
 from optsched.figures.forecast import loss_axis
 from optsched.figures.style import COLORS, LABELS, panels
-from optsched.forecast import Fit, Log, Recommendation, predict
+from optsched.forecast import Log, Recommendation, predict
 from optsched.schedules.grid import landmarks
 
 # Rivals often lie on top of one another, so each has its own dashes as well as its own colour.
 _DASHES = {"optimal": "-", "cosine": "--", "linear": "-.", "wsd": ":"}
 
 
-def draw_recommendation(fit: Fit, plan: Recommendation) -> Figure:
+def draw_recommendation(plan: Recommendation) -> Figure:
     """The final losses and their gaps above; the schedules and the whole curves below."""
     figure, axes = panels(2, 2, width=4.0, height=2.3)
     axes[0, 0].get_gridspec().set_height_ratios([2, 3])
@@ -32,7 +32,7 @@ def draw_recommendation(fit: Fit, plan: Recommendation) -> Figure:
         rows = landmarks(len(schedule.lr), 1000)
         rate_axes.plot(schedule.starts[rows], schedule.lr[rows], **look)
         with warnings.catch_warnings(action="ignore"):  # `recommend` has given them already.
-            curve = predict(fit, Log(schedule, name=name))
+            curve = predict(plan.forecaster(), Log(schedule, name=name))
         points = landmarks(len(curve.step), 1000)
         loss_axes.plot(curve.step[points], curve.loss[points], **look)
         late = points[curve.step[points] >= curve.steps / 3]

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import stats
 
 from optsched.files.results import PathLike, read_json
-from optsched.forecast.prediction import predict
-from optsched.forecast.result import read_fit
+from optsched.forecast import predict, read_fit
 from optsched.schedules import Schedule, cosine, linear, read_schedule
 
 Row = dict[str, Any]

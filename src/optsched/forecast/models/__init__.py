@@ -1,0 +1,1 @@
+"""The model forms. Each is a `Forecaster`, and none imports another."""

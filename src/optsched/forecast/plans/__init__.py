@@ -1,0 +1,1 @@
+"""The questions that a fit answers. They know a fit only as a `Form`."""

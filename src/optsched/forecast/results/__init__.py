@@ -1,0 +1,1 @@
+"""What users get back. Each result can be printed, drawn, saved, or turned into a frame."""

@@ -1,0 +1,71 @@
+"""The plan for the rest of a run."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from optsched.cautions import Caution
+from optsched.files.display import Report
+from optsched.forecast.form import Form
+from optsched.forecast.numerics.posterior import Loss
+from optsched.forecast.results.plan import Alternative, Plan
+from optsched.schedules import Schedule
+
+_ACTIONS = {
+    "extend": "Extend the run at its present rate, and then cool it down.",
+    "cool down": "Cool the run down from now.",
+    "warm up again": "Warm the run up again, and then cool it down.",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Continuation(Plan):
+    """The best way to finish a run.
+
+    Attributes:
+        schedule: The whole run. It begins with the rates that have been used already.
+        loss: Its forecast final loss.
+        start: The step at which the run stands.
+        action: Whether the plan is to "extend" the run at its rate, "cool down" from now, or
+            "warm up again".
+        offset: How far the run's recent losses are above the fit's forecast, as a share. It is
+            None if the log has no losses.
+        lr_max: The highest rate that the plan was allowed.
+        alternatives: The plain form of each option, a short cooldown that ends the run early, and
+            the best new runs: one of the whole length, and one as long as the steps that are left.
+        warnings: What the advice rests on.
+        fit: The fit that it was made with.
+        settings: The run's parameters, batch and weight_decay, as far as the fit knows of them.
+    """
+
+    schedule: Schedule
+    loss: Loss
+    start: int
+    action: str
+    offset: float | None
+    lr_max: float
+    alternatives: tuple[Alternative, ...]
+    warnings: tuple[Caution, ...]
+    _: KW_ONLY
+    fit: Form | None = None
+    settings: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def peak_lr(self) -> float:
+        """The highest rate from here on."""
+        return float(self.schedule.lr[self.schedule.starts >= self.start].max())
+
+    def record(self) -> dict[str, Any]:
+        own = {"start": self.start, "action": self.action, "offset": self.offset}
+        return self.settings | own | super().record()
+
+    def report(self) -> Report:
+        opening = f"The run stands at step {self.start:,} of {self.schedule.steps:,}"
+        if self.offset is not None:
+            opening += f", with its loss {self.offset:+.2%} from the forecast"
+        verdict = f"{_ACTIONS[self.action]} From here its rate peaks at {self.peak_lr:.3g}."
+        return [f"{opening}.", verdict, *self.comparison()]
+
+    def label(self, other: Alternative) -> str:
+        if other.name.startswith("afresh"):
+            return f"start afresh, for {other.schedule.steps:,} steps"
+        return other.name + f", at step {other.schedule.steps:,}" * (other.name == "stop early")
