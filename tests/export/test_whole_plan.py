@@ -87,7 +87,8 @@ def test_a_ramp_that_is_not_carried_becomes_a_decay_over_the_same_tokens(trainer
     export = nearest_builtin(plan, trainer, sequence_length=1)
     assert "has none" in export.not_carried["batch_ramp"]
     assert len(set(export.schedule.batch)) == 1
-    assert export.schedule.samples == pytest.approx(plan.samples, rel=1e-3)
+    assert export.schedule.samples == pytest.approx(plan.samples, rel=2e-3)
+    assert export.schedule.batch[0] % 64 == 0
     assert export.schedule.lr[-1] < 0.45e-3
 
 

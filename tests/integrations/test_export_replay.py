@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import partial
 from importlib import metadata
 from types import SimpleNamespace
 
@@ -20,6 +21,7 @@ from optsched.export.nearest import _TRAINERS
 from optsched.export.trainer import Knobs
 from optsched.integrations import megatron
 from optsched.integrations.olmo_core import olmo_core_scheduler
+from optsched.integrations.torch import ScheduleLR
 from optsched.schedules import (
     Schedule,
     constant,
@@ -209,7 +211,20 @@ def with_olmo_core_adapter(plan, change=lambda config: None):
     return {"adapt": adapt}
 
 
-ADAPTERS = {"megatron": with_megatron_adapter, "olmo-core": with_olmo_core_adapter}
+def with_torchtitan_adapter(plan):
+    def adapt(optimizers, step):
+        for optimizer in optimizers:
+            ScheduleLR(optimizer, plan, start_step=step)
+
+    return {"adapt": adapt}
+
+
+ADAPTERS = {
+    "megatron": with_megatron_adapter,
+    "olmo-core": with_olmo_core_adapter,
+    "torchtitan": with_torchtitan_adapter,
+    "deepspeed": lambda plan: {"scheduler": partial(ScheduleLR, schedule=plan, start_step=START)},
+}
 
 
 def test_megatron_resumes_a_run_whose_batch_has_ramped(tmp_path):
@@ -233,7 +248,7 @@ def test_an_adapter_takes_a_checkpoint_on_exactly(name, tmp_path, recwarn):
     assert not [warning for warning in recwarn if "/optsched/" in warning.filename]
 
 
-@pytest.mark.parametrize("name", ADAPTERS)
+@pytest.mark.parametrize("name", ["megatron", "olmo-core"])
 def test_an_adapter_refuses_another_length_and_calls_out_another_decay(name, tmp_path):
     export = exported(linear(4, 1.0), name)
     with pytest.raises(InputError, match="12"):

@@ -1,4 +1,4 @@
-"""The examples that need PyTorch or JAX, as written: the tutorial, and two docstrings."""
+"""The examples that need PyTorch or JAX, as written: the tutorial, and the docstrings."""
 
 import doctest
 import re
@@ -18,7 +18,7 @@ def test_the_tutorial_runs_and_its_trained_model_ends_where_it_was_forecast(tmp_
     assert expected.low < loss < expected.high
 
 
-@pytest.mark.parametrize("adapter", ["torch", "optax"])
+@pytest.mark.parametrize("adapter", ["torch", "_batches", "optax"])
 def test_the_adapters_docstring_examples(adapter):
     failed, attempted = doctest.testmod(import_module(f"optsched.integrations.{adapter}"))
     assert attempted and not failed

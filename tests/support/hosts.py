@@ -58,6 +58,10 @@ def recording():
     seen, open_calls = SimpleNamespace(groups=[], rates=[], decays=[]), []
 
     def before(optimizer, *_):
+        open_calls.append(optimizer)
+
+    def after(optimizer, *_):
+        open_calls.pop()
         groups = optimizer.param_groups
         gradients = [p.grad for group in groups for p in group["params"] if p.grad is not None]
         # OLMo's AdamW calls torch's, and a checkpointer makes a call with no gradient.
@@ -65,10 +69,6 @@ def recording():
             seen.groups.append([float(group["lr"]) for group in groups])
             seen.rates.append(max(seen.groups[-1]))
             seen.decays.append(max(group["weight_decay"] for group in groups))
-        open_calls.append(optimizer)
-
-    def after(*_):
-        open_calls.pop()
 
     with register_optimizer_step_pre_hook(before), register_optimizer_step_post_hook(after):
         yield seen
@@ -183,7 +183,7 @@ def megatron(export, folder, stop=None, resume=False, adapt=None):
     return sizes
 
 
-def torchtitan(export, folder, stop=None, resume=False):
+def torchtitan(export, folder, stop=None, resume=False, adapt=None):
     optimizers = OptimizersContainer.Config(optimizers=[AdamW.Config(pattern=".*")])
     config = SimpleNamespace(training=TrainingConfig(), optim=Optim.Config(optimizer=optimizers))
     exec(export.text, {"config": config})  # The configs have slots, so a wrong name fails here.
@@ -194,6 +194,8 @@ def torchtitan(export, folder, stop=None, resume=False):
     if resume:
         checkpoint.load(state, checkpoint_id=folder, no_dist=True)
     left = range(scheduler.state_dict()["last_epoch"], stop or steps)
+    if adapt:
+        adapt(optimizer, left.start)
     for _ in left:
         model()["loss"].backward()
         optimizer.optimizers[0].step()
@@ -203,15 +205,19 @@ def torchtitan(export, folder, stop=None, resume=False):
     return [config.training.num_tokens_per_train_step for _ in left]
 
 
-def deepspeed(export, folder, stop=None, resume=False, stage=0):
+def deepspeed(export, folder, stop=None, resume=False, stage=0, scheduler=None):
     join_one_process()
     zero = {"stage": stage, "reduce_bucket_size": 100, "allgather_bucket_size": 100}
     config = {"gradient_accumulation_steps": 1, "zero_optimization": zero} | json.loads(export.text)
     config["optimizer"]["params"]["torch_adam"] = True  # Its own Adam would have to be compiled.
     model = Slope()
-    engine, *_ = ds.initialize(model=model, model_parameters=model.parameters(), config=config)
+    if scheduler:
+        del config["scheduler"]
+    engine, *_ = ds.initialize(
+        model=model, model_parameters=model.parameters(), config=config, lr_scheduler=scheduler
+    )
     if resume:
-        engine.load_checkpoint(folder)
+        engine.load_checkpoint(folder, load_lr_scheduler_states=scheduler is None)
     left = range(engine.global_steps, stop or export.settings["steps"])
     for _ in left:
         engine.backward(engine()["loss"])

@@ -4,6 +4,7 @@ import textwrap
 from typing import Any
 
 from optsched.export.nearest import Export
+from optsched.schedules.rates_alone import ramps_batch
 
 # Past this typical gap, a built-in schedule is another schedule rather than the plan rounded.
 _FAR = 0.05
@@ -33,7 +34,8 @@ def export_record(export: Export, losses: Losses) -> dict[str, Any]:
 
 def describe_export(export: Export, losses: Losses) -> str:
     remarks = [_distance(export), _cost(losses), *export.notes]
-    if export.typical_gap > _FAR:
+    is_ramp = "batch_ramp" in export.not_carried or ramps_batch(export.schedule)
+    if export.typical_gap > _FAR and not is_ramp:  # Most trainers' adapters refuse a ramp.
         remarks.append("No built-in schedule is close; an adapter would follow the plan exactly.")
     resumed = f", for a run that resumes at step {export.start:,}" * bool(export.start)
     lines = [

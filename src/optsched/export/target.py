@@ -134,7 +134,9 @@ class _Batches:
     def _steady(self) -> Stages:
         planned, start, sequence = self.planned, self.plan.start, self.sequence_length or 1
         wanted = float(planned.at(start)) if start else planned.total / planned.steps
-        sequences = round(wanted / sequence)
+        # The batch must divide among the processes, so keep any factor that a ramp's all have.
+        factor = 1 if start else int(np.gcd.reduce((planned.sizes / sequence).round().astype(int)))
+        sequences = round(wanted / sequence / factor) * factor
         # A run under way has its batch, however that was rounded when it was stated.
         size = wanted if start else sequences * sequence
         steps = max(round((planned.total - float(planned.seen(start))) / size), 1)
@@ -180,19 +182,14 @@ class _Batches:
     def _describe(self, wanted: int, sequences: int, steps: int) -> str:
         if self.plan.start and self.plan.batch is None:
             return "Keep the batch that the run has."
-        length = self.sequence_length
+        length = self.sequence_length or 1
         kind = "a mean batch" if ramps_batch(self.plan.rest) else "a batch"
-        if length is None:
-            note = (
-                f"The plan is for {kind} of {wanted:,} tokens an update, or examples if its runs "
-            )
-            return note + "counted those."
-        if length == 1:
-            return f"The plan is for {kind} of {wanted:,} examples an update."
-        note = f"The plan is for {kind} of {wanted:,} tokens an update: "
+        unit = {None: "tokens (or examples)", 1: "examples"}.get(self.sequence_length, "tokens")
+        note = f"The plan is for {kind} of {wanted:,} {unit} an update"
+        own = f"{sequences:,} sequences of {length:,}" if length > 1 else f"{sequences:,}"
         if sequences * length == wanted:
-            return note + f"{sequences:,} sequences of {length:,}."
-        note += f"to the nearest whole one, {sequences:,} sequences of {length:,}."
+            return f"{note}: {own}." if length > 1 else f"{note}."
+        note += f", which is rounded to {own}."
         if steps != self.planned.steps:
             note += f" The same tokens then take {steps:,} updates, not {self.planned.steps:,}."
         return note
