@@ -1,14 +1,24 @@
 """`export`."""
 
 import json
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from optsched.cli import run_options
 from optsched.cli.outputs import AsJson
+from optsched.cli.run_options import amount
 from optsched.errors import InputError
+
+if TYPE_CHECKING:
+    from optsched.forecast.form import Form
+    from optsched.schedules import Schedule
+    from optsched.schedules.plan import Plan
 
 app = typer.Typer()
 
@@ -17,54 +27,100 @@ app = typer.Typer()
 def export(
     plan: Annotated[Path, typer.Argument(metavar="S.csv", help="The schedule to come close to.")],
     trainer: Annotated[
-        Literal["transformers", "megatron", "torchtitan", "deepspeed", "olmo"],
+        Literal["transformers", "megatron", "torchtitan", "deepspeed", "olmo", "olmo-core"],
         typer.Option("--for", help="Whose settings to print.", case_sensitive=False),
     ],
     fit: Annotated[
-        Path | None, typer.Option(help="What `optsched fit` wrote, to price the difference.")
+        Path | None,
+        typer.Option(help="What `optsched fit` wrote, to choose by loss and price the difference."),
+    ] = None,
+    sequence_length: Annotated[
+        int | None, amount("Tokens a sequence, or 1 if the plan's batch counts examples.")
     ] = None,
     parameters: run_options.Parameters = None,
-    batch: run_options.Batch = None,
-    weight_decay: run_options.WeightDecay = None,
+    batch: Annotated[float | None, amount("Tokens an update, in place of the plan's.")] = None,
+    weight_decay: Annotated[
+        float | None, typer.Option(help="AdamW's decay, in place of the plan's.")
+    ] = None,
+    checkpoint_lr: Annotated[
+        float | None,
+        typer.Option(help="The peak that a resumed run began with. Default: its highest rate."),
+    ] = None,
+    checkpoint_min_lr: Annotated[
+        float | None, typer.Option(help="The lowest rate that it began with. Default: 0.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """A trainer's own settings for the nearest schedule that it has built in.
+    """A plan as a trainer's own settings: its schedule, weight decay and batch.
 
-    A fit to a table needs the run's size and weight decay. They default to those that `recommend`
-    saved beside the schedule, in S.csv.json.
+    What the settings cannot carry is listed. The plan's size, weight decay and starting step are
+    those that `recommend` saved beside the schedule, in S.csv.json.
     """
     from optsched.export import nearest_builtin
     from optsched.export.report import describe_export, export_record
-    from optsched.schedules import read_schedule
+    from optsched.schedules.plan import open_plan
 
     settings = {"parameters": parameters, "batch": batch, "weight_decay": weight_decay}
-    given: dict[str, Any] = {name: value for name, value in settings.items() if value is not None}
-    if given and fit is None:
-        raise InputError(f"`{next(iter(given))}` goes with `fit`.")
-    schedule = read_schedule(plan)
-    nearest = nearest_builtin(schedule, trainer)
-    losses = None
+    given = {name: value for name, value in settings.items() if value is not None}
+    if parameters is not None and fit is None:
+        raise InputError("`parameters` goes with `fit`.")
+    planned = _overridden(open_plan(plan), given)
+    fitted = None
     if fit is not None:
-        from optsched.forecast import TableFit, final_loss, read_fit
+        from optsched.forecast import read_fit
 
         fitted = read_fit(fit)
-        if isinstance(fitted, TableFit):
-            saved = _saved_with(plan)
-            if schedule.batch is not None:
-                saved.pop("batch", None)  # The schedule's own column says it.
-            given = {name: saved.get(name) for name in settings} | given
-        losses = (
-            final_loss(fitted, schedule, **given).value,
-            final_loss(fitted, nearest.schedule, **given).value,
+    found = nearest_builtin(
+        planned,
+        trainer,
+        sequence_length=sequence_length,
+        loss=None if fitted is None else _forecast(fitted, planned, given),
+        checkpoint_lr=checkpoint_lr,
+        checkpoint_min_lr=checkpoint_min_lr,
+    )
+    is_resized = found.schedule.steps != planned.schedule.steps
+    if fitted is not None and is_resized and "batch" not in fitted.columns:
+        warnings.warn(
+            "The fit knows of one batch only, so its forecast allows for the change in the number "
+            "of updates, but not for that in the batch.",
+            stacklevel=1,
         )
-    if as_json:
-        print(json.dumps(export_record(nearest, losses)))
-    else:
-        print(describe_export(nearest, losses))
+    print(json.dumps(export_record(found)) if as_json else describe_export(found))
 
 
-def _saved_with(plan: Path) -> dict[str, Any]:
-    from optsched.files.results import read_json
+def _overridden(plan: "Plan", given: dict[str, float]) -> "Plan":
+    from optsched.schedules import Schedule
+    from optsched.schedules.rates_alone import ramps_batch
 
-    sidecar = Path(f"{plan}.json")
-    return read_json(sidecar, "schedule")["parameters"] if sidecar.is_file() else {}
+    if "batch" in given and plan.start == 0:
+        if ramps_batch(plan.schedule):
+            raise InputError("The plan's own batch column is a ramp, so leave out `batch`.")
+        columns: dict[str, Any] = plan.schedule.columns | {"batch": None}
+        plan = replace(plan, schedule=Schedule(**columns, lengths=plan.schedule.lengths))
+    return plan.deciding(given)
+
+
+def _forecast(fit: "Form", plan: "Plan", given: dict[str, float]) -> Callable[["Schedule"], float]:
+    """The final loss of the plan's run under any schedule, which holds its batch."""
+    from optsched.export.target import with_batch_column
+
+    for name, value in given.items():
+        fit.setting(name, value)  # It refuses one that it knows nothing of.
+    known = [name for name in ("parameters", "weight_decay") if name in fit.columns]
+    settings = {name: getattr(plan, name) for name in known}
+
+    def log_loss(schedule: "Schedule") -> float:
+        return float(fit.log_finals([fit.cut(fit.run_of(schedule, **settings))])[0])
+
+    shift = _standing(plan, log_loss(with_batch_column(plan)))
+    return lambda schedule: math.exp(min(log_loss(schedule) + shift, 700))
+
+
+def _standing(plan: "Plan", log_loss: float) -> float:
+    """How far `recommend` moved the log of a continued run's forecast, for its losses so far."""
+    if plan.offset is None or plan.final_loss is None:
+        return 0.0
+    shift = math.log(plan.final_loss) - log_loss
+    # It moves by a share of the offset. Anything else is the work of another fit or other settings.
+    least, most = sorted([0.0, math.log1p(plan.offset)])
+    return shift if least - 1e-6 <= shift <= most + 1e-6 else 0.0

@@ -172,11 +172,10 @@ def _lost_on_resuming(
 ) -> dict[str, str]:
     """`excess` is the trainer's rates less the plan's, over its peak, from the plan's start."""
     lost, rest = {}, plan.rest.lr
-    remedy = f"{host.adapter} follows the plan exactly."
     if "peak" in kept:
         lost["peak_lr"] = (
             f"The peak of {rest.max():.3g}: {host.name} keeps the checkpoint's. These settings "
-            f"take that to be {kept['peak']:.6g}; if it is not, give --checkpoint-lr. {remedy}"
+            f"take that to be {kept['peak']:.6g}; if it is not, give --checkpoint-lr."
         )
     if "lowest" in kept:
         lost["min_lr"] = (
@@ -187,14 +186,17 @@ def _lost_on_resuming(
     rising = excess[: rest.argmax()]
     if plan.start and rising.size and rising.max() > _JUMP:
         lost["rewarmup"] = (
-            f"The second warm-up: {host.name} has only the first, so the rate jumps up on "
-            f"resuming. {remedy}"
+            f"The second warm-up: {host.name} has only the first, so the rate jumps up on resuming."
         )
+    if lost:
+        lost[list(lost)[-1]] += f" The adapter {host.adapter} follows the plan exactly."
     return lost
 
 
 def _beyond_trainers(plan: Plan) -> dict[str, str]:
     """What a plan may be for, and no one setting gives."""
+    if plan.start:  # The run has them already.
+        return {}
     left = {
         str(name): f"The {printable(str(name))}: the plan is for {printable(str(value))}."
         for name, value in plan.factors.items()

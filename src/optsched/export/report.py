@@ -8,14 +8,13 @@ from optsched.schedules.rates_alone import ramps_batch
 
 # Past this typical gap, a built-in schedule is another schedule rather than the plan rounded.
 _FAR = 0.05
+# A fit may show that the difference costs less than this share of the loss, which is little.
+_CHEAP = 0.002
 _WIDTH = 100
 
-# The forecast final losses of the plan, and of the trainer's schedule.
-Losses = tuple[float, float] | None
 
-
-def export_record(export: Export, losses: Losses) -> dict[str, Any]:
-    planned, exported = losses or (None, None)
+def export_record(export: Export) -> dict[str, Any]:
+    planned, exported = export.plan_loss, export.loss
     return {
         "trainer": export.trainer,
         "settings": export.settings,
@@ -25,17 +24,16 @@ def export_record(export: Export, losses: Losses) -> dict[str, Any]:
         "largest_gap_step": export.largest_gap_step,
         "plan_loss": planned,
         "loss": exported,
-        "loss_cost": losses and losses[1] - losses[0],
+        "loss_cost": None if planned is None or exported is None else exported - planned,
         "notes": list(export.notes),
         "not_carried": export.not_carried,
         "start": export.start,
     }
 
 
-def describe_export(export: Export, losses: Losses) -> str:
-    remarks = [_distance(export), _cost(losses), *export.notes]
-    is_ramp = "batch_ramp" in export.not_carried or ramps_batch(export.schedule)
-    if export.typical_gap > _FAR and not is_ramp:  # Most trainers' adapters refuse a ramp.
+def describe_export(export: Export) -> str:
+    remarks = [_distance(export), _cost(export), *export.notes]
+    if _needs_adapter(export):
         remarks.append("No built-in schedule is close; an adapter would follow the plan exactly.")
     resumed = f", for a run that resumes at step {export.start:,}" * bool(export.start)
     lines = [
@@ -47,6 +45,14 @@ def describe_export(export: Export, losses: Losses) -> str:
         lines += ["", "Not carried by these settings:"]
         lines += [_wrapped(f"- {remark}", "  ") for remark in export.not_carried.values()]
     return "\n".join(lines)
+
+
+def _needs_adapter(export: Export) -> bool:
+    if "batch_ramp" in export.not_carried or ramps_batch(export.schedule):
+        return False  # Most trainers' adapters refuse a ramp.
+    if export.loss is not None and export.plan_loss is not None:
+        return export.typical_gap > _FAR and export.loss > (1 + _CHEAP) * export.plan_loss
+    return export.typical_gap > _FAR
 
 
 def _wrapped(text: str, indent: str = "") -> str:
@@ -63,14 +69,15 @@ def _distance(export: Export) -> str:
     )
 
 
-def _cost(losses: Losses) -> str:
-    if losses is None:
+def _cost(export: Export) -> str:
+    planned, exported = export.plan_loss, export.loss
+    if planned is None or exported is None:
         return "Add --fit FIT.json to see what any difference costs in loss."
-    planned, exported = losses
+    given = ", once the batch is set as below" * ("batch" in export.not_carried)
     return (
         f"The forecast final loss is {exported:.5g}, against the plan's {planned:.5g}: a "
         f"{'cost' if exported >= planned else 'gain'} of {abs(exported - planned):.2g} "
-        f"({_percent(abs(exported / planned - 1))})."
+        f"({_percent(abs(exported / planned - 1))}){given}."
     )
 
 

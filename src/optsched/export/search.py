@@ -63,7 +63,7 @@ class Search:
     def lowest(self, loss: Callable[[Schedule], float], plan_loss: float) -> Knobs:
         """The one with the lowest `loss`, unless the plan itself is built in."""
         members = self.members()
-        if self.is_the_plan(nearest := self._nearest(members)) and not nearest.knots:
+        if self.is_the_plan(nearest := self._nearest(members)):
             return nearest
 
         def price(knobs: Knobs) -> float:

@@ -13,7 +13,15 @@ from optsched.schedules.columns import BASIC_COLUMNS, COLUMNS
 from optsched.schedules.file import ScheduleLike, as_schedule
 from optsched.schedules.schedule import Schedule
 
-_DECIDED = ("weight_decay", "batch", "parameters", "start", "factors")
+# The numbers that a plan's record may hold, each with its bounds.
+_NUMBERS: dict[str, dict[str, float]] = {
+    "weight_decay": {"at_least": 0},
+    "batch": {"at_least": 1},
+    "parameters": {"above": 0},
+    "final_loss": {"above": 0},
+    "offset": {"above": -1},
+}
+_DECIDED = (*_NUMBERS, "start", "factors")
 
 
 class HasSchedule(Protocol):
@@ -37,6 +45,8 @@ class Plan:
         parameters: The model's size.
         start: The step at which a run under way takes up the plan, or 0 for a new run.
         factors: Other settings by name, such as the optimizer.
+        final_loss: The loss that was forecast for it.
+        offset: The share by which a run under way lay above its forecast.
     """
 
     schedule: Schedule
@@ -45,13 +55,14 @@ class Plan:
     parameters: float | None = None
     start: int = 0
     factors: Mapping[str, Any] = field(default_factory=dict)
+    final_loss: float | None = None
+    offset: float | None = None
 
     def deciding(self, record: Mapping[str, Any]) -> "Plan":
-        """This plan, with the settings that `record` holds. Its other keys are results."""
+        """This plan, with the settings that `record` holds."""
         found = {name: record[name] for name in _DECIDED if record.get(name) is not None}
-        for name, least in (("weight_decay", 0), ("batch", 1), ("parameters", 0)):
-            if name in found:
-                found[name] = check_number(name, found[name], at_least=least)
+        for name in found.keys() & _NUMBERS:
+            found[name] = check_number(name, found[name], **_NUMBERS[name])
         if "start" in found:
             last = self.schedule.steps - 1
             found["start"] = check_count("start", found["start"], at_least=0, at_most=last)
@@ -75,14 +86,11 @@ def open_plan(source: PlanLike, *, follows: Collection[str] = BASIC_COLUMNS) -> 
     """The schedule that `as_schedule` finds in `source`, with what was decided with it."""
     held = getattr(source, "schedule", None)
     if isinstance(held, Schedule):
-        record = {name: getattr(source, name, None) for name in _DECIDED}
-        if isinstance(record["parameters"], Mapping):  # A solver's are its inputs, not a size.
-            del record["parameters"]
-        return Plan(as_schedule(held, follows=follows)).deciding(record)
+        return Plan(as_schedule(held, follows=follows)).deciding(_own_record(source))
     plan = Plan(as_schedule(source, follows=follows))  # type: ignore[arg-type]
     if isinstance(source, str | os.PathLike):
         try:
-            return plan.deciding(saved_record(source, plan.schedule))
+            return plan.deciding(_saved_record(source, plan.schedule))
         except InputError as error:
             warnings.warn(
                 f"{source}.json is left out, with any weight decay that it holds. {error}",
@@ -91,7 +99,15 @@ def open_plan(source: PlanLike, *, follows: Collection[str] = BASIC_COLUMNS) -> 
     return plan
 
 
-def saved_record(path: PathLike, schedule: Schedule) -> Mapping[str, Any]:
+def _own_record(result: Any) -> Mapping[str, Any]:
+    if isinstance(getattr(result, "parameters", None), Mapping):
+        return {}  # A solution of the theory, whose parameters are its inputs.
+    if hasattr(result, "record"):
+        return result.record()
+    return {name: getattr(result, name, None) for name in _DECIDED}
+
+
+def _saved_record(path: PathLike, schedule: Schedule) -> Mapping[str, Any]:
     """What was saved beside the file at `path`, which holds `schedule`."""
     sidecar = Path(f"{os.fspath(path)}.json")
     if not sidecar.is_file():
