@@ -84,6 +84,12 @@ def test_accelerates_loader_knows_its_length(seen, case):
         assert rank["length"] == len(rank["batches"])
 
 
+def test_accelerate_is_stopped_before_it_joins_rows_into_one_update(seen):
+    for rank in seen("accelerate, misconfigured"):
+        accumulating, dispatching = rank["refusals"]
+        assert "accumulation=2" in accumulating and "dispatch_batches=False" in dispatching
+
+
 def test_lightning_still_shares_out_its_other_loaders(seen):
     assert [rank["held_out"] for rank in seen("lightning")] == [[0, 2], [1, 3]]
 

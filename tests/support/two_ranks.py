@@ -19,7 +19,7 @@ import lightning.pytorch as lightning
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as checkpoint
-from accelerate import Accelerator
+from accelerate import Accelerator, DataLoaderConfiguration
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
@@ -29,6 +29,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler, RandomSampler
 from transformers import Trainer, TrainingArguments
 
+from optsched import InputError
 from optsched.integrations.lightning import ScheduleCallback
 from optsched.integrations.torch import ScheduleBatchSampler, ScheduleLR
 from optsched.integrations.transformers import use_schedule
@@ -133,6 +134,17 @@ def accelerate(accumulation, folder, prepare_loader=True):
     return inner.report() | {"length": len(loader)}
 
 
+def misconfigured(folder):
+    found = []
+    dispatching = DataLoaderConfiguration(dispatch_batches=True)
+    for options in ({"gradient_accumulation_steps": 2}, {"dataloader_config": dispatching}):
+        try:
+            list(Accelerator(cpu=True, **options).prepare(ramped(DATA)))
+        except InputError as error:
+            found.append(str(error))
+    return {"refusals": found}
+
+
 def fit_lightning(folder, **options):
     def fit(resume=None):
         saving = ModelCheckpoint(folder, "{step}", every_n_train_steps=3, save_top_k=-1)
@@ -180,6 +192,7 @@ CASES = {
     "accelerate": partial(accelerate, 1),
     "accelerate, accumulating": partial(accelerate, 2),
     "accelerate, own loader": partial(accelerate, 1, prepare_loader=False),
+    "accelerate, misconfigured": misconfigured,
     "transformers": transformers,
     "lightning": fit_lightning,
     "lightning, accumulating": partial(fit_lightning, accumulate_grad_batches=2),

@@ -6,6 +6,7 @@ import warnings
 import zlib
 from collections.abc import Iterable, Iterator
 from itertools import chain, count, islice
+from traceback import walk_stack
 from typing import Any
 
 import torch
@@ -19,6 +20,8 @@ from optsched.schedules.plan import PlanLike, open_plan
 # Every process makes its samplers in the same order, so a number names one across them.
 _serial_numbers = count()
 _INDICES_COMPARED = 64
+# The calls between a loader's `__iter__` and its batch sampler's are fewer than this.
+_FRAMES = 12
 
 
 class ScheduleBatchSampler(Sampler[list[int]]):
@@ -73,7 +76,8 @@ class ScheduleBatchSampler(Sampler[list[int]]):
         return steps * self.accumulation * (self._dealt_to(sys._getframe(1)) or 1)
 
     def __iter__(self) -> Iterator[list[int]]:
-        if processes := self._dealt_to(sys._getframe(1)):
+        self._check_accelerates_loader(caller := sys._getframe(1))
+        if processes := self._dealt_to(caller):
             return self._shares(range(processes), processes)
         rank, processes = self._own_place()
         return self._shares([rank], processes)
@@ -86,6 +90,21 @@ class ScheduleBatchSampler(Sampler[list[int]]):
         wrapper = caller.f_locals.get("self")
         is_ours = getattr(wrapper, "batch_sampler", None) is self
         return getattr(wrapper, "num_processes", None) if is_ours else None
+
+    def _check_accelerates_loader(self, caller: Any) -> None:
+        """Refuse the settings under which it would make one update from several rows."""
+        owners = (frame.f_locals.get("self") for frame, _ in islice(walk_stack(caller), _FRAMES))
+        names = ("DataLoaderShard", "DataLoaderDispatcher")
+        loader: Any = next((each for each in owners if type(each).__name__ in names), None)
+        if loader is None:
+            return
+        if type(loader).__name__ == "DataLoaderDispatcher" and _is_distributed():
+            raise InputError("A batch ramp shares itself out; set dispatch_batches=False.")
+        if (steps := loader.gradient_state.num_steps) not in (1, self.accumulation):
+            raise InputError(
+                f"Accelerate accumulates {steps} batches an update; give the "
+                f"ScheduleBatchSampler accumulation={steps}."
+            )
 
     def _own_place(self) -> tuple[int, int]:
         if isinstance(self.sampler, DistributedSampler):

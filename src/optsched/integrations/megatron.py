@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from optsched.errors import check_count
-from optsched.integrations._checks import check_length, check_weight_decay, warn_past_end
+from optsched.errors import InputError, check_count
+from optsched.integrations._checks import check_weight_decay, warn_past_end
 from optsched.schedules.plan import PlanLike, open_plan
 from optsched.schedules.rates_alone import require_rates_alone
 
@@ -35,7 +35,11 @@ def use_schedule(scheduler: Any, schedule: PlanLike, *, global_batch_size: int) 
     check_count("global_batch_size", global_batch_size)
     require_rates_alone(plan.rest, "Megatron-LM's scheduler")
     # Megatron spreads its weight decay's schedule over the whole run, and so knows the length.
-    check_length(scheduler.wd_incr_steps // global_batch_size, rows, 1)
+    if (updates := scheduler.wd_incr_steps // global_batch_size) != rows.steps:
+        raise InputError(
+            f"The run has {updates:,} updates of {global_batch_size:,} sequences, and the schedule "
+            f"{rows.steps:,}; set --train-iters {rows.steps}."
+        )
     check_weight_decay(plan.weight_decay, [{"weight_decay": scheduler.end_wd}])
     # The steps that a run has already taken may have had smaller batches.
     batches = np.ones(len(rows.lr)) if rows.batch is None else rows.batch / rows.batch[-1]

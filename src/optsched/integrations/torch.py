@@ -60,7 +60,8 @@ class ScheduleLR(LRScheduler):
     ) -> None:
         optimizer = innermost(optimizer)
         plan = open_plan(schedule)
-        self.schedule, self._weight_decay = plan.schedule, plan.weight_decay
+        self.schedule = plan.schedule
+        self._weight_decay = plan.weight_decay
         self.batch_ratio = check_number("batch_ratio", batch_ratio, above=0)
         _check_rate_is_used(optimizer)
         if self.schedule.beta is not None:
