@@ -1,15 +1,37 @@
 import hashlib
 import io
+import time
+import traceback
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from file_server import serve
 
 from optsched import InputError
+from optsched.training.data import hub
 from optsched.training.data.download import download
 
 CONTENT = np.random.default_rng(0).bytes(80_000)
 MD5 = f"md5:{hashlib.md5(CONTENT).hexdigest()}"
+
+TOKEN = "hf_MadeUpForThisTest"
+
+
+@pytest.fixture(autouse=True)
+def no_real_token(monkeypatch, tmp_path):
+    for name in ("TOKEN", "TOKEN_PATH", "ENDPOINT", "HUB_DISABLE_IMPLICIT_TOKEN"):
+        monkeypatch.delenv(f"HF_{name}", raising=False)
+    monkeypatch.delenv("HUGGING_FACE_HUB_TOKEN", raising=False)
+    monkeypatch.setenv("HF_HOME", str(tmp_path))
+
+
+@pytest.fixture
+def waits(monkeypatch):
+    slept = []
+    clock = SimpleNamespace(sleep=slept.append, monotonic=time.monotonic)
+    monkeypatch.setattr("optsched.training.data.download.time", clock)
+    return slept
 
 
 @pytest.fixture
@@ -20,9 +42,9 @@ def server(tmp_path):
         yield server
 
 
-def fetch(server, faults=(), checksum=MD5, path="part0.npz"):
+def fetch(server, faults=(), checksum=MD5, path="part0.npz", pause=0):
     server.faults["part0.npz"], log = list(faults), io.StringIO()
-    download(f"{server.url}/{path}", server.target, checksum, log=log, pause=0)
+    download(f"{server.url}/{path}", server.target, checksum, log=log, pause=pause)
     assert server.target.read_bytes() == CONTENT
     return log.getvalue()
 
@@ -83,3 +105,89 @@ def test_correcting_a_checksum_fetches_nothing_again(server):
 def test_the_hubs_announced_checksum_serves_through_a_resume(server):
     fetch(server, ["cut"], checksum=None, path="hub/part0.npz")
     assert starts(server) == [0, 10_000]
+
+
+NOON = "Tue, 01 Jun 2021 12:00:00 GMT"
+
+
+@pytest.mark.parametrize(
+    ("status", "headers", "seconds"),
+    [
+        (429, {"Retry-After": 120}, 120),
+        (503, {"Retry-After": 120}, 120),
+        (429, {"Retry-After": NOON.replace("12:00", "12:04"), "Date": NOON}, 240),
+        (429, {"RateLimit": '"resolvers";r=0;t=287'}, 287),
+        (429, {"RateLimit": '"day";r=90;t=80000, "resolvers";r=0;t=55'}, 55),
+        (429, {"RateLimit": "limit=100, remaining=0, reset=70"}, 70),
+        (429, {"Retry-After": "soon"}, 0),
+        (429, {"Retry-After": NOON}, 0),
+    ],
+)
+def test_a_rate_limit_is_waited_out_and_uses_up_no_attempt(server, waits, status, headers, seconds):
+    assert f"trying again in {seconds} s" in fetch(server, [(status, headers)] * 7)
+    assert waits == [seconds] * 7
+
+
+def test_a_rate_limit_that_names_no_time_is_outlasted(server, waits):
+    fetch(server, [(429, {})] * 11, pause=1)
+    assert waits[0] == 1 and sum(waits) > 300
+
+
+@pytest.mark.parametrize(
+    ("headers", "message"),
+    [({"Retry-After": 86400}, "again in 1,440 min"), ({"Retry-After": 0}, "again to resume")],
+)
+def test_no_rate_limit_is_waited_on_for_ever(server, waits, monkeypatch, headers, message):
+    monkeypatch.setenv("HF_ENDPOINT", server.url)
+    with pytest.raises(InputError, match=f"429.*{message}.*HF_TOKEN"):
+        fetch(server, [(429, headers)] * 100, pause=1)
+    assert sum(waits) <= 3600
+
+
+@pytest.fixture
+def logged_in(server, monkeypatch):
+    monkeypatch.setenv("HF_ENDPOINT", server.url)
+    monkeypatch.setenv("HF_TOKEN", TOKEN)
+
+
+def test_the_token_follows_a_redirect_within_the_hub(server, logged_in):
+    fetch(server, path="hub/part0.npz")
+    assert server.credentials == [f"Bearer {TOKEN}"] * 2
+
+
+def test_the_token_goes_to_no_other_server(server, logged_in):
+    with serve(server.folder) as other:
+        server.storage, other.target = other.url, server.folder / "other"
+        fetch(server, path="hub/part0.npz")
+        fetch(other)
+    assert server.credentials == [f"Bearer {TOKEN}"] and other.credentials == [None, None]
+
+
+def test_only_the_hubs_own_address_is_the_hub():
+    """These addresses are only compared."""
+    assert hub.is_hub("https://huggingface.co/a") and hub.is_hub("https://HuggingFace.co:443/a")
+    others = ["http://huggingface.co", "https://huggingface.co:8443", "https://cdn.huggingface.co"]
+    others += ["https://huggingface.co.invalid", "https://huggingface.co@host.invalid"]
+    assert not any(map(hub.is_hub, others))
+
+
+def test_a_saved_token_is_used_unless_the_user_forbids_it(server, logged_in, monkeypatch):
+    monkeypatch.delenv("HF_TOKEN")
+    (server.folder / "token").write_text(f"\ufeff{TOKEN}\r\n")
+    fetch(server)
+    assert server.credentials == [f"Bearer {TOKEN}"]
+    monkeypatch.setenv("HF_HUB_DISABLE_IMPLICIT_TOKEN", "1")
+    assert hub.find_token() is None
+
+
+def test_an_expired_token_does_not_stop_a_public_file(server, logged_in):
+    assert "refused your token" in fetch(server, [(401, {})])
+    assert server.credentials == [f"Bearer {TOKEN}", None]
+
+
+@pytest.mark.parametrize("value", [TOKEN, f"{TOKEN}\nand a second line"])
+def test_no_message_holds_the_token(server, logged_in, monkeypatch, capsys, value):
+    monkeypatch.setenv("HF_TOKEN", value)
+    with pytest.raises(InputError, match=r"Bearer <token>|a token alone") as caught:
+        fetch(server, ["echo"] * 5)
+    assert TOKEN not in "".join(traceback.format_exception(caught.value)) + capsys.readouterr().err
