@@ -355,19 +355,3 @@ def test_a_failed_preflight_is_the_only_job_and_says_what_to_change(slurm, setti
     assert (job["Comment"], job["State"]) == ("rule_preflight", "FAILED")
     assert "needs driver 580 or later" in output and "set `torch_build: cu126`" in output
     assert not list(tmp_path.glob("data/*"))
-
-
-@pytest.mark.parametrize(
-    ("site", "advice"),
-    [
-        ({"gpu_model": "a100"}, "No node of the partition has all that the job asks for"),
-        ({"cpu_partition": "cpu"}, "Set cluster.gpu_partition and cluster.cpu_partition"),
-        ({"gpu_partition": "brief"}, "Set cluster.max_minutes to 30"),
-    ],
-)
-def test_a_wrong_site_setting_is_refused_before_anything_is_installed(
-    slurm, tmp_path, site, advice
-):
-    output = Project(tmp_path, cluster=site).snakemake("transformer", *PROFILE, succeeds=False)
-    assert advice in output and "has been submitted" not in output
-    assert not (tmp_path / ".venv-training").exists()

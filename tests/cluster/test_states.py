@@ -11,7 +11,7 @@ import psutil
 import pytest
 from miniature import Project, wait_for
 
-from optsched.cluster import queries
+from optsched.cluster.remedies import remedy
 from optsched.cluster.states import Outcome, Status, judge
 
 PROFILE = ["--profile", "slurm", "--slurm-init-seconds-before-status-checks", "1"]
@@ -37,6 +37,7 @@ STUCK += ["PENDING:PartitionTimeLimit", "PENDING:launch failed requeued held"]
 PASSING = ["COMPLETING", "CONFIGURING", "PENDING", "REQUEUED", "REQUEUE_FED", "RESIZING"]
 PASSING += ["RUNNING", "SIGNALING", "STAGE_OUT", "STOPPED", "SUSPENDED", "POWER_UP_NODE"]
 PASSING += ["UPDATE_DB", "PENDING:JobHeldUser", "PENDING:QOSMaxJobsPerUserLimit", "OF_TOMORROW"]
+PASSING += ["PENDING:QOSMaxGRESPerUser"]
 SITES = {
     "squeue alone": {"accounting": False},
     "sacct, with a short MinJobAge": {"remembers": False, "outage": 2},
@@ -93,7 +94,7 @@ def test_a_job_that_ended_or_will_never_start_is_submitted_once_more(outcomes, s
     assert {case(state) for state in ENDED + STUCK} <= outcome.made
     assert all(attempts(outcome, state)[0]["cancelled"] for state in STUCK)
     assert len(attempts(outcome, "lingering")) == 2 and "stuck as COMPLETING" in outcome.output
-    assert "PENDING (PartitionTimeLimit). It asks for more time" in outcome.output
+    assert "PENDING (PartitionTimeLimit). Set cluster.max_minutes" in outcome.output
 
 
 @pytest.mark.parametrize("site", SITES)
@@ -102,6 +103,8 @@ def test_a_job_that_goes_on_is_left_alone(outcomes, site):
     for state in PASSING:
         (job,) = attempts(outcome, state)
         assert not job["cancelled"] and case(state) in outcome.made
+    # These sites show no limits, so the user has to judge.
+    assert "If there are none, it will not start: Lower the experiment's gpus" in outcome.output
     for state in ("SUSPENDED", "STOPPED", "PENDING (JobHeldUser)", "OF_TOMORROW"):
         assert outcome.output.count(f"is {state}. Waiting for") == 1
 
@@ -152,7 +155,7 @@ def test_a_short_queue_and_a_job_sent_to_another_cluster_cost_no_retry(tmp_path,
     project = mocked(tmp_path, monkeypatch, script, queue_limit=2)
     strict = ["--retries", "0", "--latency-wait", "1"]
     output = project.snakemake(*(f"out/{each}" for each in cases), *PROFILE, *strict)
-    assert output.count("QOSMaxSubmitJobPerUserLimit'. Trying again") == 1
+    assert output.count("time limits)'. Trying again") == 1
     assert sorted(job["case"] for job in mock_slurm.jobs(tmp_path / "bin")) == sorted(cases)
 
 
@@ -183,10 +186,23 @@ def test_only_a_limit_on_the_job_itself_is_hopeless(reason, partitions, outcome)
 
 
 @pytest.mark.parametrize(
-    ("partitions", "minutes"),
-    [(None, 30), ("day", 1440 + 150), ("short,half", 720), ("open", float("inf"))],
+    ("limit", "advice"),
+    [
+        ("QOSMaxWallDurationPerJobLimit", "cluster.max_minutes"),
+        ("AssocMaxCpuMinutesPerJobLimit", "cluster.max_minutes"),
+        ("AssocGrpGRESRunMinutes", "cluster.max_minutes"),
+        ("AssocGrpBillingMinutes", "allocation"),
+        ("QOSGrpCPUMinutesLimit", "allocation"),
+        ("MaxGRESPerAccount", "lm.gpus"),
+        ("AssocGrpGRES", "lm.gpus"),
+        ("QOSMinGRES", "cpu_qos"),
+        ("QOSMaxCpuPerUserLimit", "cpus_per_gpu"),
+        ("AssocMaxMemPerJob", "train_lm:mem_mb"),
+        ("AssocGrpSubmitJobsLimit", "--jobs"),
+        ("ALimitOfTomorrow", "sacctmgr show qos"),
+    ],
 )
-def test_time_limits_are_read_as_sinfo_writes_them(monkeypatch, partitions, minutes):
-    listing = "short*|30:00\nhalf|12:00:00\nday|1-02:30:00\nopen|infinite\n"
-    monkeypatch.setattr(queries, "slurm", lambda *command: listing)
-    assert queries.time_limit(partitions) == minutes
+def test_a_refusal_gets_the_remedy_of_the_limit_that_it_names(limit, advice):
+    refusal = mock_slurm.QUEUE_FULL.replace("QOSMaxSubmitJobPerUserLimit", limit)
+    said = remedy(refusal, SimpleNamespace(name="train_lm", resources={"allocations": 1}))
+    assert advice in said and ("max_minutes" in said) == ("max_minutes" in advice)

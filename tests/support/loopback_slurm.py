@@ -1,4 +1,7 @@
-"""A real one-node SLURM on loopback, with accounting, preemption and three declared GPUs."""
+"""A real one-node SLURM on loopback, with accounting, preemption and three declared GPUs.
+
+Its configuration is in a folder of its own, which only SLURM_CONF names.
+"""
 
 import os
 import shutil
@@ -17,9 +20,44 @@ PACKAGES = "slurmctld slurmd slurm-client slurmdbd munge mariadb-server"
 PROGRAMS = ("munged", "mariadb-install-db", "mariadbd", "slurmdbd", "slurmctld", "slurmd")
 GPU = "nvidia_a100-sxm4-80gb"
 RESERVATION = "course-Jan"
-# Jobs do not inherit SLURM_CONF, so the configuration has to lie in the default place.
-CONFIGURATION = Path("/etc/slurm/slurm.conf")
-MARK = "# Written by optsched's cluster tests, which remove it when they end.\n"
+CLIENTS = ("sacct", "sacctmgr", "sbatch", "scancel", "scontrol", "sinfo", "squeue", "srun")
+# Without SLURM_CONF a client would look for another cluster, in /etc and then by DNS.
+CLIENT = """\
+#!/bin/sh
+[ -n "$SLURM_CONF" ] && exec {program} "$@"
+echo "{name}: fatal: Could not establish a configuration source" >&2
+exit 1
+"""
+# The site's own rules: it places the GPU jobs that name no place, and guards one partition.
+ROUTING = """\
+function slurm_job_submit(job, partitions, user)
+    if job.partition == "members" then
+        slurm.log_user("This partition is for the institute's members")
+        return slurm.ERROR
+    end
+    if job.partition == nil and (job.tres_per_job or job.tres_per_node) then
+        job.partition = "gpus"
+        job.qos = job.qos or "routed"
+    end
+    return slurm.SUCCESS
+end
+
+function slurm_job_modify(changes, job, partitions, user)
+    return slurm.SUCCESS
+end
+"""
+QOS = {
+    "training": [],
+    "preparation": [],
+    "routed": ["MaxTRESPerUser=gres/gpu=2"],
+    "strict": ["Flags=DenyOnLimit", "MaxWall=30", "MaxTRESPerJob=cpu=8,mem=20G,gres/gpu=2"],
+    "short": ["MaxWall=30"],
+    "pooled": ["GrpTRES=gres/gpu=2,mem=20G"],
+    "gpus_only": ["MinTRESPerJob=gres/gpu=1"],
+    "generous": ["Flags=OverPartQOS,PartitionTimeLimit", "MaxWall=2-0", "GrpTRES=gres/gpu=3"],
+    "long": ["MaxWall=2-0"],
+    "full": ["MaxSubmitJobsPerUser=0"],
+}
 # With this MinJobAge the controller soon forgets a job, and only accounting knows how it ended.
 SETTINGS = """\
 ClusterName=optsched
@@ -54,6 +92,7 @@ AccountingStorageTRES=gres/gpu,gres/gpu:{gpu}
 AccountingStoreFlags=job_comment
 PreemptType=preempt/partition_prio
 PreemptMode=CANCEL
+JobSubmitPlugins=lua
 GresTypes=gpu
 Licenses=seat
 NodeName={host} NodeAddr=127.0.0.1 CPUs=64 RealMemory=256000 Gres=gpu:{gpu}:3 Features=fast,big
@@ -61,6 +100,8 @@ PartitionName=other Nodes=ALL Default=YES
 PartitionName=cpus Nodes=ALL
 PartitionName=gpus Nodes=ALL
 PartitionName=brief Nodes=ALL MaxTime=30
+PartitionName=governed Nodes=ALL
+PartitionName=members Nodes=ALL
 PartitionName=urgent Nodes=ALL PriorityTier=2 PreemptMode=OFF
 """
 ACCOUNTING = """\
@@ -148,14 +189,16 @@ def loopback_slurm():
     programs = {n: shutil.which(n, path=f"{os.environ['PATH']}:/usr/sbin") for n in PROGRAMS}
     if os.geteuid() != 0 or not all(programs.values()):
         pytest.fail(f"These tests need root, and: apt-get install {PACKAGES}")
-    gres = CONFIGURATION.with_name("gres.conf")
-    for file in (CONFIGURATION, gres):
-        if file.exists() and not file.read_text().startswith(MARK):
-            pytest.fail(f"{file} belongs to a real cluster, so these tests will not start theirs.")
     with ExitStack() as stack:
-        stack.enter_context(pytest.MonkeyPatch.context()).setenv("SLURM_CONF", str(CONFIGURATION))
         state = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
         state.chmod(0o755)
+        (state / "bin").mkdir()
+        for name in CLIENTS:
+            (state / "bin" / name).write_text(CLIENT.format(name=name, program=shutil.which(name)))
+            (state / "bin" / name).chmod(0o755)
+        patch = stack.enter_context(pytest.MonkeyPatch.context())
+        patch.setenv("SLURM_CONF", f"{state}/slurm.conf")
+        patch.setenv("PATH", f"{state}/bin", prepend=":")
         for gpu in range(3):
             os.mknod(state / f"gpu{gpu}", stat.S_IFCHR | 0o666, os.makedev(1, 3))
         host = socket.gethostname().split(".")[0]
@@ -166,12 +209,9 @@ def loopback_slurm():
         }.items():
             (state / name).touch(0o600)
             (state / name).write_bytes(content)
-        for file, text in {
-            CONFIGURATION: SETTINGS.format(**blanks),
-            gres: f"Name=gpu Type={GPU} File={state}/gpu[0-2]\n",
-        }.items():
-            file.write_text(MARK + text)
-            stack.callback(file.unlink)
+        (state / "slurm.conf").write_text(SETTINGS.format(**blanks))
+        (state / "gres.conf").write_text(f"Name=gpu Type={GPU} File={state}/gpu[0-2]\n")
+        (state / "job_submit.lua").write_text(ROUTING)
 
         def start(name, *arguments, **environment):
             # pytest shows the daemons' output if the cluster fails to start.
@@ -193,20 +233,25 @@ def loopback_slurm():
         start("mariadbd", *database, "--skip-networking", f"--socket={state}/database.socket")
         for name in ("munge.socket", "database.socket"):
             wait_for((state / name).exists, seconds=120)
-        # slurmdbd looks for its configuration beside SLURM_CONF.
-        start_on_loopback(
-            "slurmdbd", SLURM_CONF=f"{state}/slurm.conf", MYSQL_UNIX_PORT=f"{state}/database.socket"
-        )
-        for entity in (
-            ["cluster", "optsched"],
-            ["qos", "training,preparation"],
-            ["account", "lab"],
-            ["user", "root", "account=lab", "qos=normal,training,preparation"],
-        ):
-            cluster("sacctmgr", "--immediate", "add", *entity)
+        start_on_loopback("slurmdbd", MYSQL_UNIX_PORT=f"{state}/database.socket")
+        cluster("sacctmgr", "--immediate", "add", "cluster", "optsched")
         start_on_loopback("slurmctld")
         start_on_loopback("slurmd")
+        # Accounting knows of GPUs only once the controller has told it.
         wait_for(lambda: "idle" in str(cluster.answers("sinfo", "-h")), seconds=120, pause=0.3)
+        for entity in (
+            *(["qos", name, *limits] for name, limits in QOS.items()),
+            ["account", "lab"],
+            ["account", "faculty", "GrpTRES=gres/gpu=2"],
+            ["account", "course", "parent=faculty", "MaxWall=30"],
+            ["user", "root", "account=lab,course"],
+        ):
+            cluster("sacctmgr", "--immediate", "add", *entity)
+        allowed = f"qos=normal,{','.join(QOS)}"
+        cluster("sacctmgr", "--immediate", "modify", "user", "root", "set", allowed)
+        known = ["sbatch", "--test-only", "--account=course", "--qos=long", "--wrap=true"]
+        wait_for(lambda: cluster.answers(*known), seconds=120, pause=0.3)
+        cluster("scontrol", "update", "partition=governed", "qos=short")
         # A reservation of no nodes, which lets its jobs use any.
         booking = ["start=now", "duration=1-0", "users=root", "licenses=seat", "flags=any_nodes"]
         cluster("scontrol", "create", "reservation", f"reservation={RESERVATION}", *booking)

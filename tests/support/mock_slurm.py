@@ -14,9 +14,15 @@ import sys
 import time
 from pathlib import Path
 
-COMMANDS = ("sbatch", "squeue", "sacct", "scancel", "scontrol", "sinfo")
+COMMANDS = ("sbatch", "squeue", "sacct", "sacctmgr", "scancel", "scontrol", "sinfo")
 OVER = ("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL")
 OVER += ("OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT", "LAUNCH_FAILED", "RECONFIG_FAIL")
+
+# As SLURM 22.05 prints it; `test_sites.py` compares the two.
+QUEUE_FULL = """\
+sbatch: error: QOSMaxSubmitJobPerUserLimit
+sbatch: error: Batch job submission failed: Job violates accounting/QOS policy \
+(job submit limit, user's size and/or time limits)"""
 
 
 def install(folder, script, **changes):
@@ -52,7 +58,9 @@ def _reached(job, arguments):
 
 def sbatch(site, arguments):
     if sum(_state(job) not in OVER for job in site["jobs"]) >= site["queue_limit"]:
-        return "sbatch: error: QOSMaxSubmitJobPerUserLimit"
+        return QUEUE_FULL
+    if "--wrap=true" in arguments:  # The gate's trials, which are kept out of the script.
+        return print(1)
     case = _after("--comment", arguments).rpartition("_wildcards_")[2]
     attempts = site["script"].get(case, [])
     attempt = sum(job["case"] == case for job in site["jobs"])
@@ -71,6 +79,8 @@ def sbatch(site, arguments):
 
 
 def squeue(site, arguments):
+    if arguments[-1].endswith("-check"):
+        return print("1|PENDING|JobHeldUser|gpus")
     if site["outage"]:
         site["outage"] -= 1
         return "slurm_load_jobs error: Unable to contact slurm controller (connect failure)"
@@ -100,7 +110,13 @@ def scancel(site, arguments):
         job["cancelled"] |= named and (not ids or job["id"] in ids) and _state(job) not in OVER
 
 
+def sacctmgr(site, arguments):
+    return "You are not running a supported accounting_storage plugin"
+
+
 def scontrol(site, arguments):
+    if "job" in arguments:
+        return "slurm_load_jobs error: Invalid job id specified"
     print(f"MinJobAge = {300 if site['remembers'] else 2} sec\nMaxArraySize = 1001")
 
 

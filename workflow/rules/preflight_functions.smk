@@ -60,14 +60,14 @@ def preflight_resources(models):
 
 
 def check_first():
-    """Before any job starts: put the preflight ahead of the rest, and try out the requests."""
+    """Before any job starts: try out the requests, and put the preflight ahead of the rest."""
     if ON_CLUSTER:
         executor.end_on_sigterm()
     jobs = list(workflow.dag.needrun_jobs())
+    try:
+        gate.check_requests([j for j in jobs if not j.is_local], workflow.scheduler._executor)
+    except InputError as error:
+        raise WorkflowError(str(error)) from None
     if checks := [job for job in jobs if job.name in PREFLIGHTS]:
-        try:
-            gate.check_requests([j for j in jobs if not j.is_local], workflow.executor_settings)
-        except InputError as error:
-            raise WorkflowError(str(error)) from None
         gate.hold_lock(preflight_request.LOCK_PROBE)
         gate.put_first(workflow.dag, checks)

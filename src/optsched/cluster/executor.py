@@ -8,9 +8,10 @@ snakemake-executor-plugin-slurm, the only one that optsched has been run with, n
 - Ctrl-C misses the jobs that are being submitted or polled, and then waits out a polling
   interval. SIGTERM waits for all jobs.
 - It refuses GPU types with a hyphen, and its guess of an account fails.
+- It names the default partition where the user named none, so a site cannot route the job.
 """
 
-import re
+import math
 import shlex
 import signal
 import threading
@@ -25,11 +26,13 @@ from typing import Any
 
 import psutil
 import snakemake_executor_plugin_slurm as plugin
+from snakemake_executor_plugin_slurm.submit_string import get_submit_command
 from snakemake_interface_common.exceptions import WorkflowError
 from snakemake_interface_executor_plugins.registry import ExecutorPluginRegistry
 
-from optsched.cluster import queries, requests
+from optsched.cluster import job_environment, limits, queries, requests
 from optsched.cluster.queries import SlurmError
+from optsched.cluster.remedies import TRY_LATER, remedy
 from optsched.cluster.states import Outcome, Status, judge
 
 # A job counts as stuck or forgotten only when this many polls in a row find it so.
@@ -38,14 +41,12 @@ _CONFIRMATIONS = 3
 _UNANSWERED_POLLS = 90
 # A job whose node hangs stays COMPLETING until an administrator steps in. This is ten minutes.
 _COMPLETING_POLLS = 15
-# What sbatch says of a full queue or a busy controller.
-_TRY_LATER = re.compile(r"MaxSubmitJob|Unable to contact slurm controller|Socket timed out")
 
 
 def install() -> None:
     """Have `--executor slurm` use the executor below."""
     ExecutorPluginRegistry().get_plugin("slurm").executor = Executor
-    plugin.set_gres_string = lambda job: f" {shlex.join(requests.own_options(job.resources))}"
+    job_environment.install()
 
 
 @dataclass
@@ -78,16 +79,51 @@ class Executor(plugin.Executor):
         self._routed_away = False
         self._unanswered = 0
         self._last_quiet = datetime.now()
+        # By rule, the most minutes that the site allows. The gate finds them out.
+        self.time_limits: dict[str, float] = {}
         super().__init__(workflow, logger)
+        self._fallback_partition = ""
+        plugin.set_gres_string = self._own_options
 
     # ---- Submitting ----
 
+    def request(self, job: Any, name: str) -> str:
+        """The sbatch command that `run_job` would give, without its work, log and comment.
+
+        Args:
+            job: Snakemake's job.
+            name: The name to give it in the queue.
+        """
+        parameters = {
+            "run_uuid": name,
+            "slurm_logfile": "/dev/null",
+            "comment_str": "",
+            "account": next(self.get_account_arg(job)),
+            "partition": self.get_partition_arg(job),
+            "workdir": self.workflow.workdir_init,
+        }
+        settings = self.workflow.executor_settings
+        return get_submit_command(job, parameters, settings, self._failed_nodes) + (
+            self._own_options(job)
+        )
+
     def get_account_arg(self, job: Any) -> Iterator[str]:
-        """Without an account, SLURM charges the user's default one."""
-        if job.resources.get("slurm_account"):
-            yield from super().get_account_arg(job)
-        else:
-            yield ""
+        """Without an account, SLURM charges the user's default one. It also judges the name."""
+        accounts = str(job.resources.get("slurm_account") or "").replace(",", " ").split()
+        yield f" -A {shlex.quote(accounts[0])}" if accounts else ""
+
+    def _own_options(self, job: Any) -> str:
+        options = requests.own_options(job.resources)
+        # A retry, or a speed measured since the gate, may ask for more than the gate saw.
+        if self._overrun(job) > 1:
+            limit = int(self.time_limits[job.name])
+            self._say_once(job.name, f"Jobs of {job.name} get the site's limit, {limit} minutes.")
+            options.append(f"--time={limit}")
+        return f" {shlex.join(options)}"
+
+    def _overrun(self, job: Any) -> float:
+        """The time that a job wants, as a multiple of what the site allows."""
+        return requests.amount(job, "runtime") / self.time_limits.get(job.name, math.inf)
 
     def get_job_exec_suffix(self, job: Any) -> str:
         """Leave a receipt of success, for when neither `squeue` nor `sacct` remembers the job."""
@@ -116,11 +152,11 @@ class Executor(plugin.Executor):
             self._refusals[job] += 1
             # While jobs of ours are queued, their end will make room.
             hope = self._watched or self._refusals[job] < _CONFIRMATIONS
-            if hope and (passing := _TRY_LATER.search(refusal)):
+            if hope and (passing := TRY_LATER.search(refusal)):
                 self._say_once(passing[0], f"{refusal.strip()} Trying again at each poll.")
                 self._postponed.append(job)
                 return
-            msg = f"{requests.advice(refusal)} {msg}".lstrip()
+            msg = f"{remedy(refusal, job)} {msg}".lstrip()
         super().report_job_error(job_info, msg, **details)
 
     # ---- Polling ----
@@ -197,7 +233,7 @@ class Executor(plugin.Executor):
             return self._settle_by_receipt(watch, "left the queue unfinished")
         if watch.status.state == "COMPLETING" and watch.polls >= _COMPLETING_POLLS:
             return self._settle_by_receipt(watch, "is stuck as COMPLETING, unfinished")
-        outcome, advice = judge(watch.status)
+        outcome, advice = self._judge(watch, watch.status)
         if outcome == Outcome.SUCCEEDED:
             self._succeed(watch)
         elif outcome == Outcome.ENDED:
@@ -211,6 +247,23 @@ class Executor(plugin.Executor):
                 self._say_once(str(watch.status), f"{_name(watch)} is {watch.status}. {advice}")
             return False
         return True
+
+    def _judge(self, watch: _Watch, status: Status) -> tuple[Outcome, str]:
+        """As `judge`, with the remedy for this job, and the site's numbers where they decide."""
+        job, (outcome, advice) = watch.info.job, judge(status)
+        if outcome == Outcome.STUCK:
+            return outcome, advice or remedy(status.reason, job)
+        if not status.waits_for_a_shared_cap:
+            return outcome, advice
+        if watch.polls != _CONFIRMATIONS:  # The site is asked once.
+            return outcome, ""
+        found = limits.limits_of(self.run_uuid, watch.info.external_jobid, requests.cluster(job))
+        if broken := limits.first_broken(found):
+            return Outcome.STUCK, broken.explain(job)
+        return outcome, (
+            "Waiting for jobs under the same limit to end. If there are none, it will not start: "
+            f"{remedy(status.reason, job)}"
+        )
 
     def _settle_by_receipt(self, watch: _Watch, event: str) -> bool:
         """For a job whose end SLURM does not give."""
@@ -229,7 +282,8 @@ class Executor(plugin.Executor):
         """Work that is longer than the site's time limit goes on without using up a retry."""
         job = watch.info.job
         self._continued[job] += 1
-        if self._continued[job] >= job.resources.get("allocations", 1):
+        planned = job.resources.get("allocations")
+        if not planned or self._continued[job] >= planned * max(self._overrun(job), 1):
             return False
         self.logger.info(f"{_name(watch)} reached the time limit, as planned, and goes on anew.")
         self._submit_again(job)

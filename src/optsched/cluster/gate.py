@@ -1,22 +1,21 @@
 """Check first, spend later: what happens on the login node before a workflow's first job."""
 
 import fcntl
-import shlex
+import math
+import re
 import socket
-import subprocess
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
-from snakemake_executor_plugin_slurm import ExecutorSettings
-from snakemake_executor_plugin_slurm.submit_string import get_submit_command
-
-from optsched.cluster import queries, requests
+from optsched.cluster import limits, queries, requests
+from optsched.cluster.executor import Executor
+from optsched.cluster.queries import SlurmError
+from optsched.cluster.remedies import TRY_LATER, remedy
+from optsched.cluster.states import Outcome, Status, judge
 from optsched.errors import InputError
 
-# A QoS may lift a partition's limit, and another cluster has its own partitions.
-_OTHER_LIMITS = ("qos", "cluster", "clusters", "slurm_cluster")
 _held_locks: list[IO[str]] = []
 
 
@@ -57,52 +56,72 @@ def hold_lock(path: Path) -> None:
         handle.flush()
 
 
-def check_requests(jobs: Collection[Any], plugin_settings: Any) -> None:
-    """Ask SLURM, without submitting anything, whether it would run the longest job of each rule.
+def check_requests(jobs: Collection[Any], executor: Any) -> None:
+    """Ask SLURM whether it would ever start the longest and the largest job of each rule.
 
     Args:
         jobs: The jobs that will be submitted.
-        plugin_settings: The executor's options. Under any but SLURM's, nothing is asked.
+        executor: What will submit them. Unless it is optsched's for SLURM, nothing is asked.
     """
-    if not isinstance(plugin_settings, ExecutorSettings):
+    if not isinstance(executor, Executor):
         return
-    for job in {job.name: job for job in sorted(jobs, key=_minutes)}.values():
-        command = f"{_request(job, plugin_settings)} --test-only --wrap=true"
-        done = subprocess.run(command, shell=True, capture_output=True, text=True)
-        refusal = " ".join(done.stderr.split())
-        # Other refusals, such as for nodes that are down today, need not stop a real job.
-        if done.returncode and (advice := requests.advice(refusal)):
-            raise InputError(
-                f"Nothing was submitted, as SLURM would refuse the jobs of {job.name} ({refusal}). "
-                f"{advice}\nThe request was: {' '.join(command.split())}"
-            )
-        # SLURM accepts a job that is too long for its partition, and then never starts it.
-        limit = queries.time_limit(job.resources.get("slurm_partition"))
-        if _minutes(job) > limit and not any(map(job.resources.get, _OTHER_LIMITS)):
-            raise InputError(
-                f"Nothing was submitted, as a job of {job.name} asks for {_minutes(job)} minutes "
-                f"and its partition allows {limit}. Set cluster.max_minutes to {limit}: longer "
-                "work then resumes in further jobs."
-            )
+    for rule in sorted({job.name for job in jobs}):
+        its_jobs = [job for job in jobs if job.name == rule]
+        extremes = {
+            max(its_jobs, key=lambda job: [requests.amount(job, each) for each in order])
+            for order in (("runtime", "mem_mb"), ("mem_mb", "runtime"))
+        }
+        # A site may send a rule's long jobs and its short ones to different places.
+        executor.time_limits[rule] = max([_check(job, executor) for job in extremes])
 
 
-def _minutes(job: Any) -> int:
-    runtime = job.resources.get("runtime")
-    return runtime if isinstance(runtime, int) else 0
+def _check(job: Any, executor: Executor) -> float:
+    """Refuse a job that could never start, and return the most minutes that it could ask for."""
+    name = f"{executor.run_uuid}-check"
+    request = executor.request(job, name)
+    if "<TBD>" in request:  # It depends on a file that is not made yet.
+        return math.inf
+    try:
+        status, found = _queue_a_copy(request, name)
+    except SlurmError as error:
+        if TRY_LATER.search(refusal := " ".join(str(error).split())):
+            return math.inf
+        advice = remedy(refusal, job) or "Change the settings under cluster: to suit."
+        why = f"It said: {refusal.rstrip('.')}. {advice}"
+    else:
+        if broken := limits.first_broken(found):
+            why = broken.explain(job)
+        elif status and judge(status)[0] == Outcome.STUCK:
+            why = f"It would stay {status}. {remedy(status.reason, job)}"
+        else:
+            return limits.most_minutes(found)
+    raise InputError(
+        f"Nothing was started, as SLURM would not run a job of {job.name}. {why}\n"
+        f"The request was: {' '.join(request.split())}"
+    )
 
 
-def _request(job: Any, plugin_settings: Any) -> str:
-    def option(flag: str, resource: str) -> str:
-        value = job.resources.get(resource)
-        return f"{flag} {shlex.quote(str(value))}" if value else ""
+def _queue_a_copy(request: str, name: str) -> tuple[Status | None, list[limits.Limit]]:
+    """Queue an empty job with this request for a moment, and see what the site makes of it.
 
-    parameters = {
-        "run_uuid": "optsched",
-        "slurm_logfile": "/dev/null",
-        "comment_str": job.name,
-        "account": option("-A", "slurm_account"),
-        "partition": option("-p", "slurm_partition"),
-        "workdir": None,
-    }
-    command = get_submit_command(job, parameters, settings=plugin_settings)
-    return f"{command} {shlex.join(requests.own_options(job.resources))}"
+    `--test-only` is not enough. It passes a job that is over a limit, does not tell which QoS the
+    site's own rules give the job, and refuses alike for nodes too small and for nodes down today.
+    """
+    try:
+        queries.slurm("sh", "-c", f"{request} --test-only --wrap=true")
+        request += " --hold"
+    except SlurmError:
+        pass  # It cannot start, and only if it is not held does SLURM say why.
+    cluster = None
+    try:
+        answer = queries.slurm("sh", "-c", f"{request} --wrap=true")
+        if not (queued := re.search(r"^(\d+)(?:;(\S+))?$", answer, re.MULTILINE)):
+            return None, []
+        job_id, cluster = queued.groups()
+        status = None
+        with suppress(SlurmError):
+            status = queries.queued(name, everywhere=bool(cluster)).get(job_id)
+        return status, limits.limits_of(name, job_id, cluster)
+    finally:
+        with suppress(SlurmError):
+            queries.cancel(name, everywhere=bool(cluster))

@@ -1,9 +1,9 @@
 """SLURM's commands, for one workflow's jobs, which share a name."""
 
-import math
 import os
 import re
 import subprocess
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from optsched.cluster.states import Status
@@ -77,30 +77,38 @@ def cancel(name: str, everywhere: bool, *jobs: str) -> None:
     slurm("scancel", *(["--clusters=all"] if everywhere else []), f"--name={name}", *jobs)
 
 
-def time_limit(partitions: object) -> float:
-    """The most minutes that a job may ask for. It is infinite if there is no limit, or no answer.
+def shown(kind: str, name: str | None, cluster: str | None) -> dict[str, str]:
+    """The fields that `scontrol show` prints, or none if it does not answer.
 
     Args:
-        partitions: Names with commas between them, or None for the default partition.
+        kind: `job`, `partition` or `config`.
+        name: Which job or partition.
+        cluster: Which cluster, if not the login node's.
     """
+    where = [f"--clusters={cluster}"] if cluster else []
     try:
-        rows = [line.split("|") for line in slurm("sinfo", "-h", "-a", "-o", "%P|%l").splitlines()]
+        text = slurm("scontrol", *where, "--all", "show", kind, *([name] if name else []))
     except SlurmError:
-        return math.inf
-    names = str(partitions).split(",")
-    limits = [
-        _as_minutes(row[-1])
-        for row in rows
-        if (row[0].rstrip("*") in names if partitions else row[0].endswith("*"))
-    ]
-    return max(limits, default=math.inf)
+        return {}
+    # The first of a name counts, as a comment or a path further on could hold anything.
+    return dict(reversed(re.findall(r"(?<!\S)(\w+)(?:=| += )(\S*)", text)))
 
 
-def _as_minutes(limit: str) -> float:
-    if not (parts := re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):\d+", limit.strip())):
-        return math.inf
-    days, hours, minutes = (int(part or 0) for part in parts.groups())
-    return 1440 * days + 60 * hours + minutes
+def listed(kind: str, columns: Sequence[str], *conditions: str) -> list[dict[str, str]]:
+    """The rows that `sacctmgr show` prints, or none at a site that hides them or has none.
+
+    Args:
+        kind: `qos` or `association`.
+        columns: The columns to ask for.
+        conditions: Such as `account=lab`.
+    """
+    listing = ["--noheader", "--parsable2", "show", kind, *conditions]
+    try:
+        lines = slurm("sacctmgr", *listing, f"format={','.join(columns)}").splitlines()
+    except SlurmError:
+        return []
+    rows = (line.split("|") for line in lines)
+    return [dict(zip(columns, row, strict=True)) for row in rows if len(row) == len(columns)]
 
 
 def _parse(listing: str) -> dict[str, Status]:

@@ -1,36 +1,9 @@
-"""What a job asks SLURM for, from the site's settings; and what to change when SLURM refuses."""
+"""What a job asks SLURM for, from the site's settings."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
 from optsched.config.cluster import Cluster
-
-# Phrases of sbatch's errors. The first that matches gives the advice.
-_REFUSALS = {
-    r"time limit|WallDuration": "Lower cluster.max_minutes to the site's limit.",
-    r"MaxSubmitJob": "The site limits the jobs that you may queue; lower --jobs.",
-    r"invalid partition|no partition specified": (
-        "Set cluster.gpu_partition and cluster.cpu_partition to names that `sinfo` prints."
-    ),
-    r"invalid account|account .* invalid": (
-        "Set cluster.account to one that may use the partition; `sshare -U` lists yours."
-    ),
-    r"invalid qos": "Correct cluster.gpu_qos or cluster.cpu_qos.",
-    r"reservation": "Correct cluster.gpu_reservation or cluster.cpu_reservation.",
-    r"invalid feature": (
-        "Set cluster.gpu_constraint and cluster.cpu_constraint to features of `sinfo -o %f`."
-    ),
-    r"gres|--gpus": (
-        "Set cluster.gpu_model to a type that `sinfo -o %G` prints, or to null; and if the site "
-        "does not take --gpus, set cluster.gpu_option to gres."
-    ),
-    r"node configuration|memory specification|more processors|CPU count": (
-        "No node of the partition has all that the job asks for. Compare "
-        "`sinfo -o '%P %G %c %m %f'` with the partition, gpu_model, constraint and CPUs under "
-        "cluster:, and with the experiment's gpus."
-    ),
-}
 
 
 def gpu_resources(site: Cluster, gpus: int) -> dict[str, Any]:
@@ -88,11 +61,22 @@ def own_options(resources: Mapping[str, Any]) -> list[str]:
     return options
 
 
-def advice(refusal: str) -> str:
-    """The setting to change, or nothing if the refusal is not a known one.
+def amount(job: Any, resource: str) -> int:
+    """How much of a resource a job asks for. It is zero while Snakemake cannot yet tell.
 
     Args:
-        refusal: What sbatch printed.
+        job: Snakemake's job.
+        resource: Such as `runtime`.
     """
-    known = (text for words, text in _REFUSALS.items() if re.search(words, refusal, re.IGNORECASE))
-    return next(known, "")
+    value = job.resources.get(resource)
+    return value if isinstance(value, int) else 0
+
+
+def cluster(job: Any) -> str | None:
+    """The cluster that a job names, under any of the plugin's three words for that.
+
+    Args:
+        job: Snakemake's job.
+    """
+    named = map(job.resources.get, ("cluster", "clusters", "slurm_cluster"))
+    return next(filter(None, named), None)

@@ -28,6 +28,11 @@ class Status:
     reason: str = ""
     partitions: tuple[str, ...] = ()
 
+    @property
+    def waits_for_a_shared_cap(self) -> bool:
+        """Whether it waits for what all jobs of a user, an account or a QoS may use together."""
+        return self.state == "PENDING" and bool(_SHARED_CAP.fullmatch(self.reason))
+
     def __str__(self) -> str:
         waiting = self.state == "PENDING" and self.reason
         return f"{self.state} ({self.reason})" if waiting else self.state
@@ -52,20 +57,16 @@ _HELD = {
     "SPECIAL_EXIT": "SLURM holds it because of its exit code.",
 }
 # SLURM accepts such jobs unless the site sets EnforcePartLimits or DenyOnLimit.
-_NEVER_STARTS = {
-    "PartitionTimeLimit|.*MaxWallDurationPerJob.*|.*MinutesPerJob.*": (
-        "It asks for more time than the site allows; lower cluster.max_minutes."
-    ),
-    "PartitionConfig|BadConstraints|MaxMemPerLimit|.*Max.*Per(Job|Node).*|QOSMin.*": (
-        "Its partition or QoS does not allow the GPUs, CPUs or memory that it asks for; "
-        "correct the settings under cluster:."
-    ),
-    "InvalidAccount|AccountNotAllowed": "Correct cluster.account.",
-    "InvalidQOS|QOSNotAllowed": "Correct cluster.gpu_qos or cluster.cpu_qos.",
-    "ReservationDeleted": _HELD["RESV_DEL_HOLD"],
+_NEVER_STARTS = re.compile(
+    "PartitionTimeLimit|PartitionConfig|BadConstraints|MaxMemPerLimit|.*Max.*Per(Job|Node).*"
+    "|QOSMin.*|InvalidAccount|AccountNotAllowed|InvalidQOS|QOSNotAllowed"
+    "|ReservationDeleted|ReservationInvalid"
+)
+_NEVER_RELEASED = {
     "DependencyNeverSatisfied": "It depends on a job that failed.",
     "JobHoldMaxRequeue|.*requeued.held.*": _HELD["REQUEUE_HOLD"],
 }
+_SHARED_CAP = re.compile(r"(QOS|Assoc)Grp(?!Jobs).*|.*Max(?!Jobs).*Per(User|Account).*")
 _IN_PROGRESS = {
     "COMPLETING",
     "CONFIGURING",
@@ -95,7 +96,8 @@ def judge(status: Status) -> tuple[Outcome, str]:
     """What to do about a job, and a sentence for the user, which is empty if all is ordinary.
 
     A state that is not known here is waited on: such a job leaves the queue in the end, and the
-    executor then judges it by whether its command finished.
+    executor then judges it by whether its command finished. For a job that its request keeps
+    pending, `remedies` has the sentence.
 
     Args:
         status: What SLURM says about the job.
@@ -116,11 +118,14 @@ def judge(status: Status) -> tuple[Outcome, str]:
 
 
 def _judge_pending(status: Status) -> tuple[Outcome, str]:
-    for reasons, advice in _NEVER_STARTS.items():
+    if _NEVER_STARTS.fullmatch(status.reason):
+        # The reason is that of one partition, and another may yet take the job.
+        if len(status.partitions) > 1 and status.reason.startswith("Partition"):
+            return Outcome.WAIT, "Waiting for another of its partitions."
+        return Outcome.STUCK, ""
+    for reasons, advice in _NEVER_RELEASED.items():
         if re.fullmatch(reasons, status.reason):
-            # The reason is that of one partition, and another may yet take the job.
-            elsewhere = len(status.partitions) > 1 and status.reason.startswith("Partition")
-            return Outcome.WAIT if elsewhere else Outcome.STUCK, advice
+            return Outcome.STUCK, advice
     if status.reason in ("JobHeldUser", "JobHeldAdmin"):
         return Outcome.WAIT, "Waiting for `scontrol release`; scancel it to have it submitted anew."
     if status.reason in _ORDINARY_REASONS:
