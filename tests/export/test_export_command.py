@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 from optsched import InputError, Schedule, forecast, write_schedule
 from optsched.cli.export import app
 from optsched.schedules import cosine, linear, warmup_stable_decay
+from optsched.schedules.plan import open_plan
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -99,3 +100,15 @@ def test_a_setting_that_cannot_be_priced_or_applied_is_refused(tmp_path):
         export(ramp, "--for", "olmo", "--fit", RELEASED_FIT, "--weight-decay", 0.1)
     with pytest.raises(InputError, match="is a ramp"):
         export(ramp, "--for", "olmo", "--batch", 4)
+
+
+def test_shares_of_a_peak_are_never_taken_for_rates(tmp_path):
+    write_schedule(cosine(400, 0.16), tmp_path / "real.csv")
+    write_schedule(cosine(400, 0.16), shares := tmp_path / "shares.csv", {"relative": True})
+    for refused in (lambda: export(shares, "--for", "olmo"), lambda: open_plan(shares)):
+        with pytest.raises(InputError, match="shares of a peak"):
+            refused()
+    words = "--for", "megatron", "--fit", RELEASED_FIT, "--json"
+    found = export(shares, *words, "--peak-lr", 1e-3)
+    assert found["settings"]["lr"] == 1.6e-4
+    assert found["loss"] == pytest.approx(export(tmp_path / "real.csv", *words)["loss"])

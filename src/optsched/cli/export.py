@@ -13,7 +13,7 @@ import typer
 from optsched.cli import run_options
 from optsched.cli.outputs import AsJson
 from optsched.cli.run_options import amount
-from optsched.errors import InputError
+from optsched.errors import InputError, check_number
 
 if TYPE_CHECKING:
     from optsched.forecast.form import Form
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from optsched.schedules.plan import Plan
 
 app = typer.Typer()
+
+_LARGEST_LOG = 700  # A schedule that diverges must lose, and not overflow.
 
 
 @app.command()
@@ -42,6 +44,9 @@ def export(
     weight_decay: Annotated[
         float | None, typer.Option(help="AdamW's decay, in place of the plan's.")
     ] = None,
+    peak_lr: Annotated[
+        float | None, typer.Option(help="Your peak rate, for a plan from a table with no rates.")
+    ] = None,
     checkpoint_lr: Annotated[
         float | None,
         typer.Option(help="The peak that a resumed run began with. Default: its highest rate."),
@@ -58,23 +63,23 @@ def export(
     """
     from optsched.export import nearest_builtin
     from optsched.export.report import describe_export, export_record
-    from optsched.schedules.plan import open_plan
+    from optsched.schedules.plan import read_plan
 
     settings = {"parameters": parameters, "batch": batch, "weight_decay": weight_decay}
     given = {name: value for name, value in settings.items() if value is not None}
     if parameters is not None and fit is None:
         raise InputError("`parameters` goes with `fit`.")
-    planned = _overridden(open_plan(plan), given)
+    planned = _overridden(read_plan(plan), given)
     fitted = None
     if fit is not None:
         from optsched.forecast import read_fit
 
         fitted = read_fit(fit)
     found = nearest_builtin(
-        planned,
+        _at_peak(planned, peak_lr),
         trainer,
         sequence_length=sequence_length,
-        loss=None if fitted is None else _forecast(fitted, planned, given),
+        loss=None if fitted is None else _forecast(fitted, planned, given, peak_lr or 1),
         checkpoint_lr=checkpoint_lr,
         checkpoint_min_lr=checkpoint_min_lr,
     )
@@ -100,8 +105,27 @@ def _overridden(plan: "Plan", given: dict[str, float]) -> "Plan":
     return plan.deciding(given)
 
 
-def _forecast(fit: "Form", plan: "Plan", given: dict[str, float]) -> Callable[["Schedule"], float]:
-    """The final loss of the plan's run under any schedule, which holds its batch."""
+def _at_peak(plan: "Plan", peak_lr: float | None) -> "Plan":
+    if peak_lr is None:
+        return plan
+    if not plan.relative:
+        raise InputError("The plan has its own rates, so leave out `peak_lr`.")
+    schedule = _scaled(plan.schedule, check_number("peak_lr", peak_lr, above=0))
+    return replace(plan, schedule=schedule, relative=False)
+
+
+def _scaled(schedule: "Schedule", factor: float) -> "Schedule":
+    columns: dict[str, Any] = schedule.columns | {"lr": factor * schedule.lr}
+    return type(schedule)(**columns, lengths=schedule.lengths)
+
+
+def _forecast(
+    fit: "Form", plan: "Plan", given: dict[str, float], scale: float
+) -> Callable[["Schedule"], float]:
+    """The final loss of the plan's run under any schedule, which holds its batch.
+
+    The rates of that schedule are `scale` times those that `fit` speaks of.
+    """
     from optsched.export.target import with_batch_column
 
     for name, value in given.items():
@@ -113,7 +137,9 @@ def _forecast(fit: "Form", plan: "Plan", given: dict[str, float]) -> Callable[["
         return float(fit.log_finals([fit.cut(fit.run_of(schedule, **settings))])[0])
 
     shift = _standing(plan, log_loss(with_batch_column(plan)))
-    return lambda schedule: math.exp(min(log_loss(schedule) + shift, 700))
+    return lambda schedule: math.exp(
+        min(log_loss(_scaled(schedule, 1 / scale)) + shift, _LARGEST_LOG)
+    )
 
 
 def _standing(plan: "Plan", log_loss: float) -> float:

@@ -13,7 +13,7 @@ from optsched.export.target import find_target, with_batch_column
 from optsched.export.trainer import Trainer
 from optsched.files.text import printable
 from optsched.schedules import Schedule
-from optsched.schedules.plan import Plan, PlanLike, open_plan
+from optsched.schedules.plan import Plan, PlanLike, read_plan
 from optsched.schedules.schedule import Floats
 
 TrainerName = Literal["transformers", "megatron", "torchtitan", "deepspeed", "olmo", "olmo-core"]
@@ -100,7 +100,7 @@ def nearest_builtin(
         >>> nearest_builtin(cosine(1000, 3e-4, warmup=100), "megatron").settings["lr-decay-style"]
         'cosine'
     """
-    plan = open_plan(schedule).deciding(decided or {})
+    plan = read_plan(schedule).deciding(decided or {})
     if trainer not in _TRAINERS:
         raise InputError(f"`trainer` must be one of {', '.join(_TRAINERS)}, not {trainer!r}.")
     host = _TRAINERS[trainer]
@@ -138,6 +138,7 @@ def nearest_builtin(
 
 
 def _check(plan: Plan, host: Trainer) -> None:
+    plan.require_real_rates()
     if plan.schedule.beta is not None:
         raise InputError(
             f"A schedule built into {host.name} sets the rate alone, and this one's rates are "

@@ -15,7 +15,7 @@ from torch.utils.data import DistributedSampler, Sampler
 
 from optsched.errors import InputError, check_count
 from optsched.schedules.columns import COLUMNS
-from optsched.schedules.plan import PlanLike, open_plan
+from optsched.schedules.plan import PlanLike, read_plan
 
 # Every process makes its samplers in the same order, so a number names one across them.
 _serial_numbers = count()
@@ -55,7 +55,7 @@ class ScheduleBatchSampler(Sampler[list[int]]):
         accumulation: int = 1,
     ) -> None:
         self.sampler = sampler
-        self.schedule = open_plan(schedule, follows=COLUMNS).schedule
+        self.schedule = read_plan(schedule, follows=COLUMNS).schedule
         if self.schedule.batch is None:
             raise InputError("The schedule has no batch column; use the DataLoader's batch_size.")
         self._sizes = self.schedule.batch

@@ -21,7 +21,7 @@ _NUMBERS: dict[str, dict[str, float]] = {
     "final_loss": {"above": 0},
     "offset": {"above": -1},
 }
-_DECIDED = (*_NUMBERS, "start", "factors")
+_DECIDED = (*_NUMBERS, "start", "factors", "relative")
 
 
 class HasSchedule(Protocol):
@@ -47,6 +47,7 @@ class Plan:
         factors: Other settings by name, such as the optimizer.
         final_loss: The loss that was forecast for it.
         offset: The share by which a run under way lay above its forecast.
+        relative: Whether its rates are only shares of a peak, as its table of runs had no rates.
     """
 
     schedule: Schedule
@@ -57,6 +58,7 @@ class Plan:
     factors: Mapping[str, Any] = field(default_factory=dict)
     final_loss: float | None = None
     offset: float | None = None
+    relative: bool = False
 
     def deciding(self, record: Mapping[str, Any]) -> "Plan":
         """This plan, with the settings that `record` holds."""
@@ -70,6 +72,14 @@ class Plan:
             raise InputError("`factors` must map each factor's name to its value.")
         return replace(self, **found)
 
+    def require_real_rates(self) -> None:
+        """Refuse shares of a peak, which would train at a rate of 1."""
+        if self.relative:
+            raise InputError(
+                "The plan's table had no learning rates, so it holds shares of a peak; give "
+                "export your `peak_lr`, or give an adapter peak * read_schedule(path).lr."
+            )
+
     @property
     def rest(self) -> Schedule:
         """The updates that are still to be made."""
@@ -82,7 +92,14 @@ class Plan:
         return Schedule(**{k: v[row:] for k, v in whole.columns.items()}, lengths=lengths)
 
 
-def open_plan(source: PlanLike, *, follows: Collection[str] = BASIC_COLUMNS) -> Plan:
+def open_plan(source: PlanLike) -> Plan:
+    """What `read_plan` finds, if a trainer can use its rates."""
+    plan = read_plan(source)
+    plan.require_real_rates()
+    return plan
+
+
+def read_plan(source: PlanLike, *, follows: Collection[str] = BASIC_COLUMNS) -> Plan:
     """The schedule that `as_schedule` finds in `source`, with what was decided with it."""
     held = getattr(source, "schedule", None)
     if isinstance(held, Schedule):
