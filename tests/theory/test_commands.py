@@ -37,6 +37,8 @@ def run(capsys, monkeypatch, tmp_path):
         ("--steps 1", "step,lr"),
         ("--steps 50 --optimize lr,batch --samples 999", "step,lr,batch"),
         ("--steps 50 --optimize lr,momentum", "step,lr,beta"),
+        ("--steps 50 --optimize lr,average --warmup 5", "step,lr,average_weight"),
+        ("--steps 50 --optimize lr,momentum,direct", "step,lr,beta,direct_lr"),
         ("--steps 1e9", "step,lr,length"),
     ],
 )
@@ -110,6 +112,16 @@ def test_a_spectrum_file_stands_in_for_the_power_law(run):
     assert solved["excess_loss"] == pytest.approx(3.236297e-3, rel=1e-6)
 
 
+def test_constraints_are_options(run):
+    Path("taken.csv").write_text("step,lr\n0,0.05\n1,0.07\n")
+    Path("caps.csv").write_text("step,lr\n" + "".join(f"{t},{0.5 / (1 + t)}\n" for t in range(9)))
+    asked = "--prefix taken.csv --lr-max caps.csv --start caps.csv --objective 4,9:3"
+    solved = json.loads(run(f"solve {MODEL} --steps 9 {asked} --out s.csv --json")[1])
+    assert Path("s.csv").read_text().startswith("step,lr\n0,0.05\n1,0.07\n2,0.16666")
+    assert solved["objective"] > 4 * solved["excess_loss"] and solved["baselines"] == {}
+    assert "named twice" in run(f"solve {MODEL} --steps 9 {asked} --out taken.csv")[2]
+
+
 def test_a_spectrum_file_brings_its_noise_and_can_be_exhausted(run):
     Path("s.csv").write_text("eigenvalue,target_power,noise\n1,1,0.25\n0.1,1,0.25\n0,1,0.25\n")
     for options, floor, exhausted in [
@@ -127,6 +139,9 @@ def test_a_spectrum_file_brings_its_noise_and_can_be_exhausted(run):
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
+        ("solve --a 2 --b 2 --steps 5 --objective 3:x", "--objective"),
+        ("solve --a 2 --b 2 --steps 5 --objective 6", "at most 5"),
+        ("solve --a 2 --b 2 --steps 5 --lr-max high", "--lr-max"),
         ("solve --a nan --b 2 --steps 5", "--a"),
         ("solve --a 2 --b 1 --steps 5", "--b"),
         ("solve --a 2 --steps 5", "--b"),

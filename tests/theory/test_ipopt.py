@@ -45,6 +45,9 @@ def test_adjoints_match_automatic_differentiation(momentum):
         (3.5, 2, 40, 0.5, 50, 30, {"optimize": "lr,batch"}, 1e-4),
         (2, 3, 40, 0.5, 8, 30, {"optimize": "lr,batch", "batch_max": 12}, 1e-4),
         (1.3, 2.8, 40, 0.7, 4, 30, {"optimize": "lr,momentum"}, 1e-5),
+        (3.5, 2, 30, 0.5, 5, 30, {"optimize": "lr,average"}, 1e-4),
+        (3.5, 5, 20, 0.5, 5, 30, {"optimize": "lr,average"}, 1e-4),
+        (1.3, 2.8, 10, 0.7, 4, 12, {"optimize": "lr,momentum,direct"}, 2e-3),
     ],
 )
 def test_solvers_agree(a, b, features, noise, batch, steps, options, tolerance):

@@ -9,6 +9,13 @@ _EVALUATIONS = {
     "compressed": "every step, on a compressed spectrum",
     "blocks": "blocks of steps, on a compressed spectrum",
 }
+_LABELS = {"wsd": "WSD", "tail_average": "tail average", "exponential_average": "EMA"}
+_SETTINGS = {
+    "peak": "peak {:.4g}",
+    "decay_steps": "decay over {:,} steps",
+    "averaged_steps": "mean of the last {:,} steps",
+    "memory": "memory of {:,.1f} steps",
+}
 
 
 def summarize(facts: dict[str, Any]) -> str:
@@ -32,6 +39,10 @@ def summarize(facts: dict[str, Any]) -> str:
     rows["noise floor"] = f"{facts['noise_floor']:.6g}"
     if "method" in facts:
         rows["peak rate"] = f"{facts['peak_lr']:.4g}"
+        if "peak_direct_lr" in facts:
+            rows["peak rate"] += f" on the velocity, {facts['peak_direct_lr']:.4g} on the gradient"
+        if facts["objective"] is not None:
+            rows["objective"] = f"{facts['objective']:.6e}"
         rows["solved"] = f"{facts['method']}, in {facts['seconds']:.3g} s"
         rows["status"] = _status(facts["status"], facts["optimality_gap"])
     lines = [f"{name:<13}{text}" for name, text in rows.items()]
@@ -57,9 +68,9 @@ def _rivals(baselines: dict[str, dict[str, Any]]) -> list[str]:
     for name, rival in baselines.items():
         behind = "" if rival["behind"] is None else describe_excess(rival["behind"], "behind")
         behind += " the loss" if behind.endswith("times") else ""
-        decay = f", decay over {rival['decay_steps']:,} steps" if name == "wsd" else ""
-        label = "WSD" if name == "wsd" else name
+        settings = [text.format(rival[key]) for key, text in _SETTINGS.items() if key in rival]
         lines.append(
-            f"{label:<13}{rival['excess_loss']:.6e} {behind:>15}  (peak {rival['peak']:.4g}{decay})"
+            f"{_LABELS.get(name, name):<13}{rival['excess_loss']:.6e} {behind:>15}  "
+            f"({', '.join(settings)})"
         )
     return lines

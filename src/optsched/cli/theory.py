@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _BASELINES: "tuple[FamilyName, ...]" = ("constant", "cosine", "linear", "wsd")
+_AVERAGES: "tuple[FamilyName, ...]" = ("tail_average", "exponential_average")
 
 
 @app.command()
@@ -33,9 +34,16 @@ def solve(
     noise: options.Noise = None,
     batch: options.Batch = DEFAULT_BATCH,
     spectrum: options.SpectrumFile = None,
-    lr_max: options.LrMax = None,
+    lr_max: Annotated[
+        str | None,
+        typer.Option(
+            metavar="RATE|FILE",
+            help="The cap on the rate, or a schedule with one for each step.  [default: 1/λ₁]",
+        ),
+    ] = None,
     optimize: Annotated[
-        Literal["lr", "lr,batch", "lr,momentum"], typer.Option(help="What is free to change.")
+        Literal["lr", "lr,batch", "lr,average", "lr,momentum", "lr,momentum,direct"],
+        typer.Option(help="What is free to change."),
     ] = "lr",
     samples: Annotated[int | None, count_option("The budget for lr,batch.  [default: m·T]")] = None,
     batch_max: options.BatchMax = None,
@@ -45,6 +53,18 @@ def solve(
     smooth: Annotated[
         bool, typer.Option(help="Above a cap of 1/λ₁, --no-smooth gives the true, jagged optimum.")
     ] = True,
+    warmup: Annotated[int, count_option("The updates of linear warm-up.")] = 0,
+    prefix: Annotated[
+        Path | None, typer.Option(help="A schedule of steps already taken, which count in --steps.")
+    ] = None,
+    start: Annotated[Path | None, typer.Option(help="A schedule to search from.")] = None,
+    objective: Annotated[
+        str | None,
+        typer.Option(
+            metavar="STEP[:WEIGHT],...",
+            help="Minimise the weighted sum of the losses at these steps, such as 100:1,1000:5.",
+        ),
+    ] = None,
     out: options.Out = None,
     plot: Annotated[Path | None, typer.Option(help="Draw it to this .png, .pdf or .svg.")] = None,
     as_json: options.Json = False,
@@ -53,36 +73,48 @@ def solve(
     from optsched import control
 
     model = build_model(a, b, features, total_features, noise, batch, spectrum)
-    _check_outputs([out, plot], spectrum)
+    cap = _cap(lr_max)
+    _check_outputs(
+        [out, plot], spectrum, prefix, start, Path(cap) if isinstance(cap, str) else None
+    )
     if plot:
         require_extra("matplotlib", "plot", "`plot`")
         from optsched.figures.style import check_picture_name
 
         check_picture_name(plot)
     request: dict[str, Any] = {
-        "lr_max": lr_max,
+        "lr_max": cap,
         "optimize": optimize,
         "samples": samples,
         "batch_max": batch_max,
         "solver": solver,
         "smooth": smooth,
     }
+    asked = {"warmup": warmup, "prefix": prefix and str(prefix), "start": start and str(start)}
+    request |= {k: v for k, v in {**asked, "objective": _objective(objective)}.items() if v}
     with still_working("solving"):
         solution = control.solve(model, steps, **request)
         # The rivals get the same steps, samples and cap. Even batches are within any `batch_max`.
-        budget = solution.schedule.samples
-        rivals: dict[str, Solution] = {
-            name: control.best_of_family(name, model, steps, lr_max=lr_max, samples=budget)
-            for name in _BASELINES
+        same: dict[str, Any] = {
+            "lr_max": cap,
+            "samples": solution.schedule.samples,
+            "warmup": warmup,
         }
-    baselines = {name: _compared(name, rival, solution, model) for name, rival in rivals.items()}
+        names = (*_BASELINES, *_AVERAGES) if "average" in optimize else _BASELINES
+        if prefix or objective or isinstance(cap, str) or warmup == steps:
+            names = ()  # No family keeps to these, so it would be solving another problem.
+        baselines, drawn = {}, {"optimal": solution}
+        for name in names:
+            rival = control.best_of_family(name, model, steps, **same)
+            baselines[name] = _compared(name, rival, solution, model)
+            if plot:  # Otherwise it is let go, as a long schedule takes tens of megabytes.
+                drawn[name] = rival
     _finish(solution, model, request, out, as_json, {"baselines": baselines})
     if plot:
         from optsched.figures.solution import draw_solution
         from optsched.model import loss_curve
 
         with still_working("drawing"):
-            drawn = {"optimal": solution, **rivals}
             runs = {name: (s.schedule, loss_curve(s.schedule, model)) for name, s in drawn.items()}
             draw_solution(runs, plot)
 
@@ -162,13 +194,40 @@ def allocate(
     if total_features != math.inf:
         check_count("total_features", total_features, at_most=MAX_FEATURES)
     teacher = build_model(a, b, total_features, None, noise, batch)
-    _check_outputs([out], None)
+    _check_outputs([out])
     with still_working("searching"):
         best = control.allocate_compute(teacher, compute, lr_max=lr_max)
     student = build_model(a, b, best.features, total_features, noise, batch)
     # The best student is always about as large as the run can learn, so that needs no remark.
     extra = {"features": best.features, "loss": best.loss, "features_exhausted": False}
     _finish(best.solution, student, {"compute": compute, "lr_max": lr_max}, out, as_json, extra)
+
+
+def _cap(text: str | None) -> float | str | None:
+    """--lr-max as a number, or else as the name of a file."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        if not Path(str(text)).exists():
+            raise InputError(
+                f"`lr_max` must be a number or a schedule file, not {text!r}."
+            ) from None
+        return text
+
+
+def _objective(text: str | None) -> dict[float, float] | None:
+    if text is None:
+        return None
+    pairs = [part.partition(":") for part in text.split(",")]
+    try:
+        weights = {options.number(at): float(weight if colon else 1) for at, colon, weight in pairs}
+    except ValueError:
+        raise InputError(
+            f"`objective` must list steps and maybe weights, as in 100:1,1000:5, not {text!r}."
+        ) from None
+    if len(weights) < len(pairs):
+        raise InputError("`objective` names a step twice.")
+    return weights
 
 
 def _compared(name: str, rival: "Solution", solution: "Solution", model: "Model") -> dict[str, Any]:
@@ -186,10 +245,10 @@ def _compared(name: str, rival: "Solution", solution: "Solution", model: "Model"
     return {**facts, **rival.parameters}
 
 
-def _check_outputs(paths: list[Path | None], source: Path | None) -> None:
+def _check_outputs(paths: list[Path | None], *sources: Path | None) -> None:
     from optsched.files.results import check_writable
 
-    taken = {source.resolve()} if source else set()
+    taken = {source.resolve() for source in sources if source}
     for path in filter(None, paths):
         check_writable(path)
         if path.resolve() in taken:
@@ -217,6 +276,7 @@ def _finish(
         "features_exhausted": is_exhausted(schedule, model),
         "steps": schedule.steps,
         "peak_lr": float(schedule.lr.max()),
+        **({} if schedule.direct_lr is None else {"peak_direct_lr": schedule.direct_lr.max()}),
         **solution.facts(),
         "noise_floor": model.noise_floor,
         **extra,

@@ -61,6 +61,13 @@ def solve_batches(problem: Problem) -> Candidate:
     return make_whole(problem, dynamics, relaxed)
 
 
+def improve_batches(problem: Problem, start: Controls) -> Candidate:
+    """The best rates and whole batches for `problem` near a stepwise `start`."""
+    dynamics = problem.dynamics(0)
+    relaxed, dynamics = refine_spectrum(problem, dynamics, _relax(problem, dynamics, start), _relax)
+    return make_whole(problem, dynamics, relaxed)
+
+
 def _ramp_guess(problem: Problem, dynamics: Dynamics, lengths: Counts) -> Controls:
     """The paper's ramp: a constant rate, and m ∝ √A(χ)."""
     chi, root = noise_weight(dynamics.modes, problem.cap * problem.steps)
@@ -86,10 +93,15 @@ def _fill(problem: Problem, shape: Floats, lengths: Counts) -> Floats:
 def _relax(problem: Problem, dynamics: Dynamics, controls: Controls, slack: float = 1) -> Candidate:
     """The best rates and real batches near `controls`. The variables are all η, then all m."""
     lengths, rows = controls.lengths, len(controls.lengths)
-    share = lengths / problem.samples
+    share, constraints = lengths / problem.samples, problem.constraints
+
+    def imposed(lr: Floats) -> Floats:
+        return constraints.impose({"lr": lr})["lr"] if constraints else lr
 
     def on_budget(lr: Floats, batch: Floats) -> Controls:
-        return backed_off(dynamics, Controls(lr, 1 / _fill(problem, batch, lengths), lengths))
+        return backed_off(
+            dynamics, Controls(imposed(lr), 1 / _fill(problem, batch, lengths), lengths)
+        )
 
     controls = on_budget(controls.lr, 1 / controls.inverse_batch)
     price = float(dynamics.sgd_derivatives(controls).by_inverse_batch @ controls.inverse_batch)
@@ -97,8 +109,8 @@ def _relax(problem: Problem, dynamics: Dynamics, controls: Controls, slack: floa
     penalty = _PENALTY * price
 
     def objective(x: Floats) -> lbfgs.Point:
-        lr, batch = x[:rows], x[rows:]
-        trial = Controls(lr, 1 / batch, lengths)
+        free, batch = {"lr": x[:rows]}, x[rows:]
+        trial = Controls(imposed(x[:rows]), 1 / batch, lengths)
         slopes = dynamics.sgd_derivatives(trial)
         if slopes.log_loss == np.inf:
             return lbfgs.Point(np.inf, x, x)
@@ -107,15 +119,23 @@ def _relax(problem: Problem, dynamics: Dynamics, controls: Controls, slack: floa
         by_batch = (price + penalty * miss) * share - saving
         batch_curvature = (saving + abs(price) * share) * (1 + 2 * stiff) / batch
         safe_fall = -WALL_STEP * batch / np.maximum(stiff, SOFT)
+        by_lr, lr_curvature = slopes.by_lr, rate_curvature(trial, slopes, stiff)
+        if constraints:
+            by_lr = constraints.pull_back(free, {"lr": by_lr})["lr"]
+            lr_curvature = constraints.pull_back(free, {"lr": lr_curvature}, 2)["lr"]
         return lbfgs.Point(
             slopes.log_loss + miss * (price + penalty * miss / 2),
-            np.concatenate([slopes.by_lr, by_batch]),
-            np.concatenate([rate_curvature(trial, slopes, stiff), batch_curvature]),
+            np.concatenate([by_lr, by_batch]),
+            np.concatenate([lr_curvature, batch_curvature]),
             np.concatenate([safe_rise(trial, stiff), safe_fall]),
         )
 
     x = np.concatenate([controls.lr, 1 / controls.inverse_batch])
-    low, high = np.repeat([0.0, 1.0], rows), np.repeat([problem.cap, problem.batch_max], rows)
+    low, high = (
+        np.repeat([0.0, 1.0], rows),
+        np.repeat([problem.cap, float(problem.batch_max)], rows),
+    )
+    high[:rows] = problem.ceiling("lr")
     tolerance = _STEPWISE_DESCENT if controls.stepwise else problem.tolerance * _BLOCK_DESCENT_SHARE
     iterations = 0
     for _ in range(_PENALTY_ROUNDS):

@@ -46,6 +46,7 @@ def fewest_steps(
         InputError: No schedule within the limits reaches the loss.
     """
     check_number("target_loss", target_loss, above=0)
+    _check_one_cap(lr_max)
     least, most = 1, MAX_STEPS
     if samples is not None:
         most = min(most, check_count("samples", samples, at_most=MAX_BATCH))
@@ -72,6 +73,12 @@ def fewest_steps(
         reached = attempt(middle).excess_loss <= target_loss
         failing, reaching = (failing, middle) if reached else (middle, reaching)
     return announce(noting_exhaustion(attempt(reaching), model))
+
+
+def _check_one_cap(lr_max: float | None) -> None:
+    """While the horizon is searched for, there can be no cap for each step."""
+    if lr_max is not None:
+        check_number("lr_max", lr_max, above=0)
 
 
 @dataclass(frozen=True)
@@ -101,6 +108,7 @@ def allocate_compute(model: Model, compute: float, *, lr_max: float | None = Non
         lr_max: The cap on the rate. The default is 1/λ₁.
     """
     spectrum = check_type("model", model, Model).spectrum
+    _check_one_cap(lr_max)
     if not isinstance(spectrum, PowerLaw):
         raise InputError("Allocating compute needs a power-law spectrum.")
     largest = int(min(spectrum.features, MAX_FEATURES))

@@ -77,8 +77,8 @@ def family(
     """Describe a family for `tune`.
 
     Args:
-        name: One of `FAMILIES`. A power law's exponent is free, and so is the length of WSD's
-            decay.
+        name: One of `FAMILIES`, or "polynomial". A power law's exponent is free, and so are a
+            polynomial's power and the length of WSD's decay.
         steps: The number of updates, warm-up included.
         warmup: The updates of linear warm-up.
         free_floor: Whether "linear" and "cosine" may end above 0.
@@ -106,6 +106,16 @@ def family(
             lambda exponent: {"exponent": exponent},
             starts=(0.0, 0.3, 0.6),
             widest=2.0,
+        )
+    if name == "polynomial":
+        return Family(
+            schedules.polynomial,
+            steps,
+            warmup,
+            lambda t, power: (1 - t / span) ** power,
+            lambda power: {"power": power},
+            starts=(1.0, 4.0),
+            widest=100.0,
         )
     if name == "wsd":  # The setting is the log of the decay's length.
         named = {} if decay == "linear" else {"decay": decay}

@@ -122,7 +122,16 @@ def solve_ipopt(problem: Problem) -> Candidate:
     dynamics = Dynamics(exact_modes(model.spectrum), model.noise_floor)
     safe = min(problem.cap, stable_rate(dynamics.modes, steps / problem.samples)) / 2
     start = problem.controls(safe * (1 - np.arange(steps) / steps), problem.single_steps())
-    if problem.optimize == "lr,momentum":
+    if problem.constraints:
+        raise InputError(
+            "The ipopt solver takes no `warmup`, `prefix`, `start`, `objective` or cap for each "
+            "step; use the native solver."
+        )
+    if "average_weight" in problem.free:
+        start = start._replace(average_weight=np.full(steps, 1 / steps))
+    if "direct_lr" in problem.free:
+        start = start._replace(lr=start.lr / 2, direct_lr=start.lr / 2)
+    if "beta" in problem.free:
         return _on_knots(problem, dynamics, start._replace(beta=np.full(steps, steps**-0.5)))
     if not (problem.smooth and problem.cap > problem.unit):
         return _on_steps(problem, dynamics, start)
@@ -135,42 +144,45 @@ def solve_ipopt(problem: Problem) -> Candidate:
 
 def _on_steps(problem: Problem, dynamics: Dynamics, start: Controls) -> Candidate:
     steps, mean = problem.steps, problem.samples / problem.steps
-    free_batch = 1 < mean < problem.batch_max
-    # Variables are in units of the cap and of the mean batch, as IPOPT's tolerances are absolute.
-    x = casadi.MX.sym("x", steps * (1 + free_batch))
-    batch = mean * (x[steps:] if free_batch else casadi.DM.ones(steps))
-    cost = casadi.log(final_loss(problem.model, problem.cap * x[:steps], batch) + NEGLIGIBLE)
-    rows = [(start.lr / problem.cap, 0.0, 1.0), (1.0, 1 / mean, problem.batch_max / mean)]
-    first, low, high = (
+    # Each control's unit, as IPOPT's tolerances are absolute, then its start and its bounds.
+    free = {"lr": (problem.cap, start.lr, 0.0, problem.cap)}
+    if 1 < mean < problem.batch_max:
+        free["batch"] = mean, np.full(steps, mean), 1.0, problem.batch_max
+    if start.average_weight is not None:
+        free["average_weight"] = 1 / steps, start.average_weight, 0.0, 1.0
+    units, first, low, high = (
         np.concatenate([np.zeros(steps) + value for value in column])
-        for column in zip(*rows[: 1 + free_batch], strict=True)
+        for column in zip(*free.values(), strict=True)
     )
-    miss = casadi.sum1(batch) / problem.samples - 1 if free_batch else casadi.MX(0, 1)
-    minimum = _minimize(x, cost, miss, first, low, high)
-    controls = start._replace(lr=problem.cap * minimum.x[:steps])
-    if free_batch:
-        controls = controls._replace(inverse_batch=1 / (mean * minimum.x[steps:]))
-    found = _candidate(controls, minimum, "one control a step", dynamics)
-    if not free_batch:
+    x = casadi.MX.sym("x", len(units))
+    columns = dict(zip(free, casadi.vertsplit(units * x, steps), strict=True))
+    totals = {"batch": problem.samples, "average_weight": 1}
+    misses = [casadi.sum1(columns[name]) / totals[name] - 1 for name in free if name in totals]
+    loss = final_loss(problem.model, **{"batch": mean * casadi.DM.ones(steps), **columns})
+    cost, miss = casadi.log(loss + NEGLIGIBLE), casadi.vertcat(casadi.MX(0, 1), *misses)
+    minimum = _minimize(x, cost, miss, first / units, low / units, high / units)
+    solved = dict(zip(free, (units * minimum.x).reshape(-1, steps), strict=True))
+    if "batch" in free:
+        solved["inverse_batch"] = 1 / solved.pop("batch")
+    found = _candidate(start.replacing(solved), minimum, "one control a step", dynamics)
+    if "batch" not in free:
         return found
     # IPOPT has no whole numbers, so its batches are rounded as the native solver's are.
     return replace(make_whole(problem, dynamics, found), method=found.method)
 
 
 def _on_knots(problem: Problem, dynamics: Dynamics, start: Controls) -> Candidate:
-    knots = Knots.spaced(problem.steps, SPACING)
-    at, first = knots.position(start.lengths), knots.sample(start)
-    basis = casadi.sparsify(np.maximum(1 - abs(at[:, None] - np.arange(knots.count)), 0))
+    knots, names = Knots.spaced(problem.steps, SPACING), list(start.columns)
+    basis, first = knots.basis(start.lengths), knots.sample(start)
     x = casadi.MX.sym("x", len(first))
-    logs = casadi.vertsplit(x, knots.count)
-    lr, *beta = (casadi.exp(basis @ each) for each in logs)
-    loss = final_loss(problem.model, lr, casadi.DM(1 / start.inverse_batch), *beta)
+    logs = dict(zip(names, casadi.vertsplit(x, knots.count), strict=True))
+    columns = {name: casadi.exp(casadi.sparsify(basis.T) @ each) for name, each in logs.items()}
+    loss = final_loss(problem.model, batch=casadi.DM(1 / start.inverse_batch), **columns)
     cost = casadi.log(loss + NEGLIGIBLE) + sum(
-        casadi.bilin(knots.bending(problem), v, v) for v in logs
+        casadi.bilin(knots.bending(problem), v, v) for v in logs.values()
     )
-    low, high = knots.bounds(problem, momentum=bool(beta))
-    minimum = _minimize(x, cost, casadi.MX(0, 1), first, low, high)
-    controls = knots.controls(problem, minimum.x, start, at)
+    minimum = _minimize(x, cost, casadi.MX(0, 1), first, *knots.bounds(problem, names))
+    controls = start.replacing(knots.columns(problem, minimum.x, names, basis))
     found = _candidate(controls, minimum, f"{knots.count} knots", dynamics)
     return found.doubting(Doubt(Cause.RESTRICTED))
 

@@ -1,12 +1,14 @@
-"""Smooth schedules: log η and log β, linear between knots that crowd toward both ends."""
+"""Smooth schedules: the log of each control, linear between knots that crowd toward both ends."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from optsched.control import newton
 from optsched.control.candidate import Candidate, Cause, Doubt, unfinished_unless
+from optsched.control.constraints import RATES, Columns
 from optsched.control.problem import Problem
 from optsched.model.dynamics import Controls, Dynamics
 from optsched.model.precision import TRICKLE
@@ -29,8 +31,8 @@ _LEAST_SPAN = 26.0
 # reset that momentum prefers when its rate may pass 1/λ₁; their gain grows with the run.
 _LIGHT_CHARGE, _FIRM_CHARGE, _FIRM_FROM_STEPS = 2e-7, 1e-4, 4000
 # A log needs a lower bound. At these values over T, a rate (in units of the cap or 1/λ₁) does
-# nothing in the whole run, and a β forgets nothing.
-_LEAST_RATE, _LEAST_BETA = 1e-6, 0.01
+# nothing in the whole run, a β forgets nothing, and a weight counts for nothing.
+_LEAST = {"lr": 1e-6, "direct_lr": 1e-6, "beta": 0.01, "average_weight": 1e-6}
 # Resampling can tip a schedule that was on the edge of stability. While its loss is this many
 # times the first, its log rates are lowered by this step, at most this many times.
 _BLOWN_UP, _RETREAT, _MOST_RETREATS = 10, 0.1, 20
@@ -38,7 +40,7 @@ _BLOWN_UP, _RETREAT, _MOST_RETREATS = 10, 0.1, 20
 
 @dataclass(frozen=True)
 class Knots:
-    """Knots over a run. The variables are log η at each, then log β at each.
+    """Knots over a run. The variables are the first control's log at each, then the next's.
 
     Attributes:
         steps: T.
@@ -62,23 +64,27 @@ class Knots:
     def sample(self, controls: Controls) -> Floats:
         """The variables that follow `controls`."""
         at = self.position(controls.lengths)
-        columns = [controls.lr] if controls.beta is None else [controls.lr, controls.beta]
-        logs = [np.log(values + TRICKLE) for values in columns]
+        logs = [np.log(values + TRICKLE) for values in controls.columns.values()]
         return np.concatenate([np.interp(np.arange(self.count), at, each) for each in logs])
 
-    def bounds(self, problem: Problem, momentum: bool) -> tuple[Floats, Floats]:
-        """The least and greatest variables for `problem`, with or without `momentum`."""
-        least_rate = _LEAST_RATE * min(problem.cap, problem.unit) / self.steps
-        limits = [(least_rate, problem.cap), (_LEAST_BETA / self.steps, 1.0)][: 1 + momentum]
+    def bounds(self, problem: Problem, names: Collection[str]) -> tuple[Floats, Floats]:
+        """The least and greatest variables for `problem`, of the controls with these `names`."""
+        units = {name: min(problem.cap, problem.unit) if name in RATES else 1 for name in names}
+        limits = [(_LEAST[n] * units[n] / self.steps, problem.highest(n)) for n in names]
         low, high = np.log(limits).repeat(self.count, axis=0).T
         return low, high
 
-    def controls(self, problem: Problem, x: Floats, like: Controls, at: Floats) -> Controls:
-        """The schedule of `x` for `problem`, on the blocks of `like` at their positions `at`."""
-        lr, *beta = (
-            np.exp(np.interp(at, np.arange(self.count), row)) for row in x.reshape(-1, self.count)
-        )
-        return like._replace(lr=np.minimum(lr, problem.cap), beta=beta[0] if beta else None)
+    def basis(self, lengths: Counts) -> Floats:
+        """The share of each knot in each block of these `lengths`."""
+        return np.maximum(1 - np.abs(self.position(lengths) - np.arange(self.count)[:, None]), 0)
+
+    def columns(
+        self, problem: Problem, x: Floats, names: Collection[str], basis: Floats
+    ) -> Columns:
+        """The controls of `x` for `problem`, with these `names`, on the blocks of a `basis`."""
+        values = np.exp(x.reshape(-1, self.count) @ basis)
+        np.minimum(values, [[problem.highest(name)] for name in names], out=values)
+        return dict(zip(names, values, strict=True))
 
     def bending(self, problem: Problem) -> Floats:
         """The matrix R of the roughness charge xᵀRx for `problem`."""
@@ -128,40 +134,30 @@ def improve_knots(
         start: The start, whose blocks and batches are kept.
         tolerance: That of `newton.minimize`.
     """
-    at = knots.position(start.lengths)
-    left = np.minimum(at.astype(int), knots.count - 2)
-    right_share, bending = at - left, knots.bending(problem)
+    names, constraints = list(start.columns), problem.constraints
+    basis, bending = knots.basis(start.lengths), knots.bending(problem)
+
+    def schedule(free: Columns) -> Controls:
+        return start.replacing(constraints.impose(free) if constraints else free)
 
     def objective(x: Floats) -> tuple[float, Floats]:
-        controls = knots.controls(problem, x, start, at)
-        value, by_logs = _by_log_controls(dynamics, controls)
+        free = knots.columns(problem, x, names, basis)
+        value, by = dynamics.derivatives(schedule(free))
         if not math.isfinite(value):
             return value, x
+        by = constraints.pull_back(free, by) if constraints else by
         bend = (x.reshape(-1, knots.count) @ bending).ravel()
-        gradient = [
-            np.bincount(left, row * (1 - right_share), knots.count)
-            + np.bincount(left + 1, row * right_share, knots.count)
-            for row in by_logs
-        ]
-        return value + float(x @ bend), np.concatenate(gradient) + 2 * bend
+        gradient = np.array([by[name] * free[name] for name in names]) @ basis.T
+        return value + float(x @ bend), gradient.ravel() + 2 * bend
 
-    x = knots.sample(start)
+    x, bounds = knots.sample(start), knots.bounds(problem, names)
+    weight = 1.0 if dynamics.objective is None else dynamics.objective.weights.sum()
     for _ in range(_MOST_RETREATS):
-        if objective(x)[0] < math.log(_BLOWN_UP * dynamics.initial_loss):
+        if objective(x)[0] < math.log(_BLOWN_UP * weight * dynamics.initial_loss):
             break
-        x[: knots.count] -= _RETREAT
-    bounds = knots.bounds(problem, momentum=start.beta is not None)
-    minimum = newton.minimize(objective, x, *bounds, tolerance)
-    controls = knots.controls(problem, minimum.x, start, at)
+        x -= _RETREAT * np.repeat([name in RATES for name in names], knots.count)
+    minimum = newton.minimize(objective, x, *bounds, tolerance, hasty="direct_lr" in names)
+    controls = schedule(knots.columns(problem, minimum.x, names, basis))
     doubts = Doubt(Cause.RESTRICTED), *unfinished_unless(minimum.converged)
     method = f"{knots.count} knots"
     return Candidate(controls, dynamics.log_loss(controls), method, minimum.iterations, doubts)
-
-
-def _by_log_controls(dynamics: Dynamics, controls: Controls) -> tuple[float, list[Floats]]:
-    """The log loss, and its derivatives by each row's log η and, with momentum, log β."""
-    if controls.beta is None:
-        sgd = dynamics.sgd_derivatives(controls)
-        return sgd.log_loss, [sgd.by_lr * controls.lr]
-    slopes = dynamics.momentum_derivatives(controls)
-    return slopes.log_loss, [slopes.by_lr * controls.lr, slopes.by_beta * controls.beta]

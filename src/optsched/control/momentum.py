@@ -89,6 +89,11 @@ def solve_momentum(
     return found.after(sgd)
 
 
+def improve_momentum(problem: Problem, start: Controls) -> Candidate:
+    """The best smooth schedule for `problem` near a `start`, searched on every step."""
+    return _finish_short(problem, Knots.spaced(problem.steps, SPACING), start)
+
+
 def _scout(problem: Problem, sgd: Controls, start: Controls | None) -> list[Candidate]:
     reach = min(problem.cap, _SCOUT_MEAN_RATE * problem.unit) * problem.steps
     dynamics = problem.dynamics(0, reach)
@@ -147,11 +152,14 @@ def _finish_short(problem: Problem, knots: Knots, start: Controls) -> Candidate:
 
 
 def _finish_long(problem: Problem, knots: Knots, start: Controls) -> Candidate:
-    """Search on blocks, then score a fine staircase without averaging, and on more modes."""
     stage = _FINISHING_FREE if problem.cap > problem.unit else _FINISHING_CAPPED
     start = regrid(start, even_blocks(problem.steps, stage.block_width))
     dynamics = replace(_dynamics_for(problem, start, 1), squarings=stage.squarings)
-    found = improve_knots(problem, dynamics, knots, start, stage.tolerance)
+    return finely_scored(problem, improve_knots(problem, dynamics, knots, start, stage.tolerance))
+
+
+def finely_scored(problem: Problem, found: Candidate) -> Candidate:
+    """What was `found` on blocks, as a fine staircase, scored without averaging on more modes."""
     fine = regrid(found.controls, even_blocks(problem.steps, _OUTPUT_BLOCK_WIDTH))
     exact = _dynamics_for(problem, fine, _FINEST_SEARCH_LEVEL - 1)
     scored = replace(found, controls=fine, log_loss=exact.log_loss(fine))

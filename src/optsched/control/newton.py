@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from optsched.control.lbfgs import Minimum
+from optsched.files.jit import kernel
 from optsched.model.precision import TRICKLE
 from optsched.schedules.schedule import Floats
 
@@ -44,6 +45,8 @@ def minimize(
     high: Floats,
     tolerance: float,
     max_rounds: int = _MAX_ROUNDS,
+    *,
+    hasty: bool = False,
 ) -> Minimum:
     """Each round measures the Hessian by differences, then follows it with BFGS updates.
 
@@ -54,6 +57,8 @@ def minimize(
         high: The greatest.
         tolerance: The search has converged when a whole round gains less than this.
         max_rounds: When to give up.
+        hasty: Whether to stop as soon as the last few moves, and the model, all promise far less
+            than the tolerance. That saves the round that confirms it.
     """
     x = np.clip(start, low, high)
     value, gradient = objective(x)
@@ -62,12 +67,15 @@ def minimize(
     iterations = 0
     for _ in range(max_rounds):
         hessian = _measure_hessian(objective, x, gradient, low, high)
-        before, damping, idle = value, _FIRST_DAMPING, 0
+        before, damping, idle, values = value, _FIRST_DAMPING, 0, [value]
         for _ in range(_MOVES + _MOVES_PER_VARIABLE * len(x)):
             move = _boxed_step(hessian, damping, gradient, low - x, high - x)
             promise = -(gradient @ move + move @ hessian @ move / 2)
             if not promise > _SPENT_SHARE * tolerance:
                 break
+            lately = values[-_IDLE_MOVES // 2 :][0] - value + promise
+            if hasty and len(values) > _IDLE_MOVES // 2 and lately < tolerance / 2:
+                return Minimum(x, value, True, iterations)
             iterations += 1
             trial = np.clip(x + move, low, high)
             trial_value, trial_gradient = objective(trial)
@@ -77,6 +85,7 @@ def minimize(
             damping *= _EASE if gain > promise / 2 else 1.0 if gain > 0 else _STIFFEN
             if gain > 0:
                 x, value, gradient = trial, trial_value, trial_gradient
+                values.append(value)
                 idle = idle + 1 if gain < _IDLE_SHARE * tolerance else 0
                 if idle > _IDLE_MOVES:
                     break
@@ -108,23 +117,59 @@ def _measure_hessian(
     return hessian
 
 
+@kernel
 def _boxed_step(
     hessian: Floats, damping: float, gradient: Floats, down: Floats, up: Floats
 ) -> Floats:
     """Walk toward the model's minimum, pinning each variable that meets its bound on the way."""
-    model = hessian + np.diag(damping * (_DAMPED_CURVATURE + np.abs(hessian.diagonal())))
-    free, move = ~_held(gradient, down, up), np.zeros_like(gradient)
-    down, up = np.maximum(down, -_LONGEST_MOVE), np.minimum(up, _LONGEST_MOVE)
-    while free.any():
-        step = np.linalg.solve(model[free][:, free], -(gradient + model @ move)[free])
-        room = np.where(step > 0, up[free], down[free]) - move[free]
-        share = np.abs(room) / (np.abs(step) + TRICKLE)
-        reached = min(share.min(), 1.0)
-        move[free] += reached * step
-        if reached == 1:
-            break
-        free[np.flatnonzero(free)[share <= reached]] = False
+    size, count = len(gradient), 0
+    free, move = np.empty(size, np.int64), np.zeros(size)
+    model, step, share = np.empty((size, size)), np.empty(size), np.empty(size)
+    for i in range(size):
+        if not ((down[i] >= 0 and gradient[i] >= 0) or (up[i] <= 0 and gradient[i] <= 0)):
+            free[count], count = i, count + 1
+    while count:
+        for row in range(count):
+            i = free[row]
+            added = damping * (_DAMPED_CURVATURE + abs(hessian[i, i]))
+            slope = gradient[i] + added * move[i]
+            for j in range(size):
+                slope += hessian[i, j] * move[j]
+            for column in range(row + 1):
+                model[row, column] = hessian[i, free[column]]
+            model[row, row], step[row] = model[row, row] + added, -slope
+        _solve_in_place(model, step, count)
+        reached = 1.0
+        for row in range(count):
+            i = free[row]
+            end = min(up[i], _LONGEST_MOVE) if step[row] > 0 else max(down[i], -_LONGEST_MOVE)
+            share[row] = abs(end - move[i]) / (abs(step[row]) + TRICKLE)
+            reached = min(reached, share[row])
+        kept = 0
+        for row in range(count):
+            move[free[row]] += reached * step[row]
+            if share[row] > reached:
+                free[kept], kept = free[row], kept + 1
+        count = 0 if reached == 1 else kept
     return move
+
+
+@kernel
+def _solve_in_place(lower: Floats, vector: Floats, size: int) -> None:
+    """Divide `vector` by a positive matrix, as L D Lᵀ. LAPACK's overhead is ten times this work."""
+    scaled = np.empty(size)
+    for i in range(size):
+        for j in range(i + 1):
+            entry = lower[i, j]
+            for k in range(j):
+                entry -= scaled[k] * lower[j, k]
+            scaled[j], lower[i, j] = entry, entry / lower[j, j] if j < i else entry
+        for k in range(i):
+            vector[i] -= lower[i, k] * vector[k]
+    for i in range(size - 1, -1, -1):
+        vector[i] /= lower[i, i]
+        for k in range(i + 1, size):
+            vector[i] -= lower[k, i] * vector[k]
 
 
 def _update(hessian: Floats, move: Floats, change: Floats) -> None:

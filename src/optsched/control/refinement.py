@@ -25,6 +25,7 @@ _AIM_SHARE = 0.5
 _MOST_PARTS = 6
 # Past any of these, a gap is reported instead of being chased. Work is iterations × blocks.
 _MOST_ROUNDS, _MOST_BLOCKS, _MOST_WORK = 12, 20_000, 600_000
+_MOST_HALVED_BLOCKS = 1500
 
 
 def refine_spectrum(
@@ -78,6 +79,23 @@ def refine_blocks(
         finer = improve(problem, dynamics, _cut(found.controls, parts.clip(1, _MOST_PARTS))[0])
         rounds, work = rounds + 1, work + finer.iterations * len(finer.controls.lr)
         found = finer.after(found)
+    return found
+
+
+def refine_by_halving(
+    problem: Problem, dynamics: Dynamics, found: Candidate, improve: Improve
+) -> Candidate:
+    """Halve every block until that gains little. The last gain bounds what is left.
+
+    This takes the arguments of `refine_blocks`, and needs no curvature.
+    """
+    while not found.controls.stepwise:
+        halves, _ = _cut(found.controls, np.full(len(found.controls.lr), 2))
+        before, found = dynamics.log_loss(halves), improve(problem, dynamics, halves).after(found)
+        gap = (_GAP_PER_HALVING - 1) * max(before - found.log_loss, 0)
+        spent = 2 * len(halves.lr) > _MOST_HALVED_BLOCKS
+        if not found.controls.stepwise and (gap <= problem.tolerance or spent):
+            return found.doubting(Doubt(Cause.BLOCKS, min(gap, 1.0)))
     return found
 
 

@@ -15,7 +15,7 @@ from optsched.errors import ConvergenceError, SolverWarning, require_extra
 from optsched.files.display import Grid, Report, Shown, data_frame
 from optsched.files.phrases import describe_excess
 from optsched.files.results import PathLike
-from optsched.model.dynamics import Controls
+from optsched.model.dynamics import Controls, Objective
 from optsched.model.evaluation import AFFORDABLE, Method, evaluate_within, loss_curve
 from optsched.model.model import Model, describe
 from optsched.model.precision import NEGLIGIBLE
@@ -56,6 +56,8 @@ class Solution(Shown):
             best of the local optima that were found.
         warnings: What the user should know, in sentences. Each is also a `SolverWarning`.
         model: The learning problem that was solved.
+        objective: The weighted sum of excess losses, if `solve` was given an `objective`. The gap
+            is then of that.
     """
 
     schedule: Schedule
@@ -71,6 +73,7 @@ class Solution(Shown):
     status: Status = "optimal"
     warnings: tuple[str, ...] = ()
     model: Model | None = field(default=None, compare=False)
+    objective: float | None = None
 
     def headline(self) -> str:
         """The length, the loss and the status."""
@@ -82,6 +85,7 @@ class Solution(Shown):
         rows = [
             ("schedule", repr(self.schedule).removeprefix("Schedule(").removesuffix(")")),
             ("excess loss", f"{self.excess_loss:.6e}"),
+            *[("objective", f"{self.objective or 0:.6e}")] * (self.objective is not None),
             ("status", self.status + gap),
             ("solved", f"{self.method}, in {self.seconds:.3g} s"),
             *((name, f"{value:.6g}") for name, value in self.parameters.items()),
@@ -117,7 +121,12 @@ class Solution(Shown):
 def schedule_of(controls: Controls, *, with_batch: bool) -> Schedule:
     """`controls` as a checked schedule, which sets its own batches if `with_batch`."""
     batch = np.round(1 / controls.inverse_batch) if with_batch else None
-    return Schedule(controls.lr, batch, controls.beta, lengths=controls.lengths)
+    columns = controls.columns
+    if controls.average_weight is not None:
+        columns["average_weight"] = controls.average_weight / (
+            controls.average_weight @ controls.lengths
+        )
+    return Schedule(batch=batch, lengths=controls.lengths, **columns)
 
 
 def conclude(
@@ -128,6 +137,7 @@ def conclude(
     began: float,
     strict: bool = True,
     parameters: dict[str, float] | None = None,
+    objective: Objective | None = None,
 ) -> Solution:
     """Score a schedule independently of the solver's own arithmetic, and give it its status.
 
@@ -138,6 +148,7 @@ def conclude(
         began: The `time.perf_counter` at which the solve began.
         strict: Whether an unfinished search is an error.
         parameters: The settings, if the schedule is a family's.
+        objective: What was minimised, if that was not the final loss.
     """
     converged = not candidate.has(Cause.UNFINISHED)
     if strict and not converged:
@@ -147,9 +158,14 @@ def conclude(
         )
     budget = AFFORDABLE if parameters is None else _FAMILY_SHARE * AFFORDABLE
     score = evaluate_within(schedule, model, budget)
-    doubts = candidate.doubts if score.excess_loss > 0 else ()  # Nothing is below a loss of 0.
-    misjudged = abs(math.log(score.excess_loss + NEGLIGIBLE) - candidate.log_loss)
-    if parameters is None and score.excess_loss > 0 and misjudged > NOTABLE_GAP:
+    reached = score.excess_loss
+    if objective is not None:
+        reached = float(
+            loss_curve(schedule, model).excess_loss[objective.steps] @ objective.weights
+        )
+    doubts = candidate.doubts if reached > 0 else ()  # Nothing is below a loss of 0.
+    misjudged = abs(math.log(reached + NEGLIGIBLE) - candidate.log_loss)
+    if parameters is None and reached > 0 and misjudged > NOTABLE_GAP:
         doubts += (Doubt(Cause.APPROXIMATE_LOSS, misjudged),)
     gap = math.expm1(min(sum(doubt.size for doubt in doubts), -math.log(NEGLIGIBLE)))
     restricted = candidate.has(Cause.RESTRICTED)
@@ -175,6 +191,7 @@ def conclude(
         status,
         notes,
         model,
+        None if objective is None else reached,
     )
 
 

@@ -7,15 +7,19 @@ from functools import cache
 from typing import Literal, get_args
 
 from optsched.control.candidate import Candidate
+from optsched.control.constraints import ObjectiveLike
 from optsched.control.native import solve_native
 from optsched.control.problem import Optimize, Problem, pose
 from optsched.control.solution import Solution, announce, conclude, schedule_of
 from optsched.control.tolerances import DEFAULT_GAP
-from optsched.errors import check_choice, require_extra
+from optsched.errors import DivergenceError, InputError, check_choice, require_extra
 from optsched.files.jit import interruptible
+from optsched.model.evaluation import evaluate
 from optsched.model.exhaustion import exhaustion_warnings
 from optsched.model.model import Model
 from optsched.model.spectrum import PowerLaw
+from optsched.schedules.file import ScheduleLike
+from optsched.schedules.schedule import Schedule
 
 Solver = Literal["native", "ipopt"]
 
@@ -24,7 +28,7 @@ def solve(
     model: Model,
     steps: int,
     *,
-    lr_max: float | None = None,
+    lr_max: float | ScheduleLike | None = None,
     optimize: Optimize = "lr",
     samples: int | None = None,
     batch_max: int | None = None,
@@ -32,20 +36,31 @@ def solve(
     smooth: bool = True,
     tolerance: float = DEFAULT_GAP,
     strict: bool = True,
+    warmup: int = 0,
+    prefix: ScheduleLike | None = None,
+    start: ScheduleLike | None = None,
+    objective: ObjectiveLike | None = None,
 ) -> Solution:
     """The schedule with the lowest expected loss after `steps` updates.
 
     Args:
         model: The learning problem.
         steps: T, the number of updates.
-        lr_max: The cap on the rate. The default is 1/λ₁.
-        optimize: What is free: the rates alone, or the batches or the momentum as well.
+        lr_max: The cap on the rate, or one for each step. The default is 1/λ₁. With two rates it
+            caps `direct_lr`.
+        optimize: What is free: the rates alone, or with the batches, the weights of an average,
+            the momentum, or the momentum and a second rate on the fresh gradient.
         samples: With "lr,batch", what the whole batches sum to. The default is batch × steps.
         batch_max: With "lr,batch", the largest batch.
         solver: "native", or "ipopt" for the paper's method.
         smooth: Above a cap of 1/λ₁ the true optimum is a zigzag. False asks for that.
         tolerance: The optimality gap to aim for when a long run is solved in blocks.
         strict: False returns an unconverged solution, so marked, instead of raising an error.
+        warmup: W. Update t < W has (t + 1)/W of the rate of update W − 1, which is free.
+        prefix: Steps that have been taken. They begin the result, and count toward `steps`.
+        start: A schedule of all the steps to search from, in place of the solver's own guesses.
+        objective: Minimise a weighted sum of excess losses instead. It maps a number of updates,
+            from 1 to T, to the weight of the loss after them, or lists all T weights.
 
     Raises:
         InputError: An argument cannot be used.
@@ -61,7 +76,8 @@ def solve(
         >>> best.status, f"{best.excess_loss:.5f}"
         ('optimal', '0.00724')
     """
-    problem = pose(model, steps, lr_max, optimize, samples, batch_max, smooth, tolerance)
+    asked = {"warmup": warmup, "prefix": prefix, "start": start, "objective": objective}
+    problem = pose(model, steps, lr_max, optimize, samples, batch_max, smooth, tolerance, **asked)
     return announce(noting_exhaustion(solve_problem(problem, solver, strict=strict), model))
 
 
@@ -76,9 +92,23 @@ def solve_problem(problem: Problem, solver: Solver = "native", *, strict: bool =
     with interruptible():
         _load_kernels()
         began = time.perf_counter()
+        _refuse_divergence(problem)
         found = method(problem)
         schedule = schedule_of(found.controls, with_batch=problem.optimize == "lr,batch")
-        return conclude(found, schedule, problem.model, began=began, strict=strict)
+        objective = problem.constraints.objective if problem.constraints else None
+        return conclude(
+            found, schedule, problem.model, began=began, strict=strict, objective=objective
+        )
+
+
+def _refuse_divergence(problem: Problem) -> None:
+    """No search finds its way out of a blow-up that the user's own steps begin with."""
+    for name in ("prefix", "start"):
+        if columns := getattr(problem.constraints, name, None):
+            try:
+                evaluate(Schedule(**columns), problem.model)
+            except DivergenceError as error:
+                raise InputError(f"`{name}` diverges at step {error.step}.") from None
 
 
 def noting_exhaustion(solution: Solution, model: Model) -> Solution:

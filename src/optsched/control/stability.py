@@ -63,6 +63,33 @@ def safe_rise(controls: Controls, stiff: Floats) -> Floats:
     return np.where(stiff > SOFT, WALL_STEP * (controls.lr + _LEAST_RATE) / stiff, np.inf)
 
 
+def momentum_feedback(modes: Modes, controls: Controls) -> Floats:
+    """For each row of `controls` with two rates, the part of κ that is due to the velocity.
+
+    With a long memory, a mode of `modes` is damped by β + γλ, where γ is the second rate.
+    """
+    assert controls.beta is not None and controls.direct_lr is not None
+    eigenvalues, trace = _moving(modes)
+    damping = controls.beta[:, None] + np.outer(controls.direct_lr, eigenvalues)
+    return controls.inverse_batch * controls.lr * controls.beta / 2 * (1 / damping @ trace)
+
+
+def weight_curvature(dynamics: Dynamics, controls: Controls) -> Floats:
+    """For each row of `controls`, about ∂²/∂weight² of the loss itself, on `dynamics`.
+
+    It is twice the loss of the sum of the row's errors. A mode's noise cancels within a row that
+    is longer than 1/ηλ, and its bias does not.
+    """
+    modes, lengths, progress = dynamics.modes, controls.lengths, controls.lr * controls.lengths
+    eigenvalues, trace = _moving(modes)
+    bias = np.exp(-np.minimum(2 * np.outer(progress.cumsum(), modes.eigenvalue), 200)) @ modes.start
+    lasting = np.minimum.outer(
+        np.maximum(progress, progress.sum() / lengths.sum()) / 2, 1 / eigenvalues
+    )
+    noise = controls.inverse_batch * (bias + dynamics.floor) * (lasting @ trace)
+    return 2 * lengths * (noise + lengths * bias)
+
+
 def backed_off(dynamics: Dynamics, controls: Controls) -> Controls:
     """`controls`, with lower rates if that is better on `dynamics`.
 

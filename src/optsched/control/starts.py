@@ -20,6 +20,7 @@ from optsched.control.stability import stable_rate
 from optsched.files.jit import kernel
 from optsched.model.dynamics import Controls, Dynamics
 from optsched.model.precision import TRICKLE
+from optsched.model.sgd_kernels import final_only
 from optsched.schedules.grid import midpoints
 from optsched.schedules.schedule import Counts, Floats
 
@@ -179,6 +180,22 @@ def _dips(scores: dict[float, float]) -> list[float]:
     return [place for _, place in sorted(dips)]
 
 
+def given_start(problem: Problem) -> Controls | None:
+    """The start that the user gave for `problem`, with any free column that it lacks idle."""
+    if not (problem.constraints and problem.constraints.start):
+        return None
+    given, steps = dict(problem.constraints.start), problem.steps
+    even = problem.controls(given["lr"], problem.single_steps())
+    idle = {
+        "beta": np.ones(steps),
+        "direct_lr": np.zeros(steps),
+        "average_weight": final_only(steps),
+    }
+    if "batch" in given:
+        given["inverse_batch"] = 1 / given.pop("batch")
+    return even.replacing({name: idle[name] for name in problem.free if name in idle} | given)
+
+
 def regrid(controls: Controls, lengths: Counts) -> Controls:
     """The schedule of `controls` on blocks of these `lengths`, interpolated in its logarithm."""
     steps = lengths.sum()
@@ -189,5 +206,5 @@ def regrid(controls: Controls, lengths: Counts) -> Controls:
             return np.full(len(lengths), values[0])
         return np.minimum(np.exp(np.interp(new, old, np.log(values + TRICKLE))), values.max())
 
-    beta = None if controls.beta is None else resample(controls.beta)
-    return Controls(resample(controls.lr), resample(controls.inverse_batch), lengths, beta)
+    columns = {**controls.columns, "inverse_batch": controls.inverse_batch}
+    return controls.replacing({n: resample(v) for n, v in columns.items()} | {"lengths": lengths})

@@ -24,6 +24,9 @@ from optsched.model.precision import (
 )
 from optsched.schedules.schedule import MAX_ROWS, Counts, Floats, Schedule
 
+# The matrices of a million steps at once would take 100 MB.
+_STEPS_AT_ONCE = 2**15
+
 
 class Controls(NamedTuple):
     """A schedule as the kernels take it: unchecked, and with batches that need not be whole.
@@ -191,8 +194,12 @@ class Dynamics:
         """The excess loss before each step and after the last, for stepwise `controls`."""
         if controls.plain:
             return sgd_kernels.advance(*self._for_sgd(controls), self.modes.start.copy())
-        update = _Update.of(controls)
-        return self._scored(moment_kernels.advance(*self._for(update)), update)
+        update, losses = _Update.of(controls), np.empty((2, len(controls.lr) + 1))
+        moments = moment_kernels.at_rest(self.modes.start, len(controls.states))
+        for first in range(0, len(controls.lr), _STEPS_AT_ONCE):
+            given = self._for(update, slice(first, first + _STEPS_AT_ONCE))[:5]
+            losses[:, first : first + _STEPS_AT_ONCE + 1] = moment_kernels.advance(*given, moments)
+        return self._scored(losses, update)
 
     def block_history(
         self, controls: Controls, ratio: float, parts: int, ceiling: float
@@ -219,7 +226,7 @@ class Dynamics:
             if self.objective is None:
                 return _valid(history[-1])
             with np.errstate(over="ignore", invalid="ignore"):
-                return _valid(history[self.objective.steps] @ self.objective.weights)
+                return _valid(float(history[self.objective.steps] @ self.objective.weights))
         if controls.plain:
             return _valid(self._sgd_blocks(controls, backward=False)[0])
         return _valid(self._adjoint(_Update.of(controls), backward=False)[0])
@@ -278,7 +285,7 @@ class Dynamics:
         if self.objective is None:
             return sgd_kernels.final_only(len(controls.lr))
         rows = np.searchsorted(controls.lengths.cumsum(), self.objective.steps)
-        return np.bincount(rows, self.objective.weights, len(controls.lr))
+        return np.bincount(rows, self.objective.weights, len(controls.lr)).astype(float)
 
     def _scored(self, losses: Floats, update: "_Update") -> Floats:
         """The loss of the average so far. Before any weight, or in a blow-up, the iterate's."""
@@ -294,10 +301,13 @@ class Dynamics:
         floor = float(max(self.floor, LEAST_FLOOR))
         return self.modes.eigenvalue, self.modes.gain, floor, controls.lr, controls.inverse_batch
 
-    def _for(self, update: "_Update") -> tuple[Floats, Floats, float, Floats, Floats, Floats]:
-        """The arguments that the other kernels start with."""
+    def _for(
+        self, update: "_Update", rows: slice = slice(None)
+    ) -> tuple[Floats, Floats, float, Floats, Floats, Floats]:
+        """The arguments that the other kernels start with, for these `rows`."""
         lam, gain, floor, _, inverse_batch = self._for_sgd(update.controls)
-        return lam, gain, floor, update.matrices, inverse_batch, self.modes.start
+        matrices = updates.matrices(np.ascontiguousarray(update.columns[:, rows]), update.inputs)
+        return lam, gain, floor, matrices, inverse_batch[rows], self.modes.start
 
 
 class _Update(NamedTuple):
@@ -306,7 +316,6 @@ class _Update(NamedTuple):
     controls: Controls
     columns: Floats
     inputs: Counts
-    matrices: Floats
     total: float
 
     @classmethod
@@ -318,12 +327,12 @@ class _Update(NamedTuple):
             )
         if controls.average_weight is not None:
             total = float(controls.average_weight @ controls.lengths)
-            shares = controls.average_weight / total
+            shares = controls.average_weight / (total or math.nan)  # No weight is no model.
             given["average_weight"] = shares * (shares > LEAST_WEIGHT)
         columns = np.empty((len(updates.NEUTRAL), len(controls.lr)))
         for column, (name, neutral) in zip(columns, updates.NEUTRAL.items(), strict=True):
             column[:] = given.get(name, neutral)
-        return cls(controls, columns, inputs, updates.matrices(columns, inputs), total)
+        return cls(controls, columns, inputs, total)
 
 
 def _valid(loss: float) -> float:

@@ -64,17 +64,20 @@ def loss_gradient(schedule: ScheduleLike, model: Model) -> LossGradient:
     """
     schedule = as_schedule(schedule, follows=COLUMNS)
     controls = controls_of(schedule, check_type("model", model, Model).batch, simplify=False)
-    fine = controls if controls.stepwise else _in_short_blocks(controls)
+    fine = in_short_blocks(controls)
     log_loss, by = accurate_dynamics(controls, model).derivatives(fine)
     if log_loss == math.inf:
         raise DivergenceError(schedule.steps - 1)
     loss = math.exp(log_loss)
     rows = np.searchsorted(controls.lengths.cumsum(), fine.lengths.cumsum())
-    slopes = {name: loss * np.bincount(rows, values) for name, values in by.items()}
+    slopes = {name: loss * np.bincount(rows, values).astype(float) for name, values in by.items()}
     slopes["batch"] = -slopes.pop("inverse_batch") * controls.inverse_batch**2
     return LossGradient(loss if loss > 2 * NEGLIGIBLE else 0.0, **slopes)
 
 
-def _in_short_blocks(controls: Controls) -> Controls:
+def in_short_blocks(controls: Controls) -> Controls:
+    """`controls`, on rows that `Dynamics` can each take as one block."""
+    if controls.stepwise:
+        return controls
     fine, _ = controls.cut_at(block_lengths(int(controls.lengths.sum()), _BLOCK_RATIO).cumsum())
     return fine if fine.plain else fine.cut_at(in_powers_of_two(fine.lengths).cumsum())[0]

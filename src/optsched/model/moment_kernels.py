@@ -169,8 +169,12 @@ def advance(
     start: Floats,
     history: Floats = _NO_HISTORY,
 ) -> Floats:
-    """The excess loss of the first state and of the last, before each step and after the last."""
-    forward, moments = _KERNELS[updates.shape[1]][0], _at_rest(start, updates.shape[1])
+    """The excess loss of the first state and of the last, before each step and after the last.
+
+    `start` may also be all the moments, from `at_rest`. Those are updated in place.
+    """
+    moments = at_rest(start, updates.shape[1]) if start.ndim == 1 else start
+    forward, _ = _KERNELS[updates.shape[1]]
     return forward((lam, gain, floor, updates, inverse_batch, moments, history))
 
 
@@ -190,7 +194,7 @@ def adjoint(
     `last_emphasis` on the last state's at the end.
     """
     (forward, backward), steps = _KERNELS[updates.shape[1]], len(updates)
-    moments = _at_rest(start, updates.shape[1])
+    moments = at_rest(start, updates.shape[1])
     chunk = min(max(_KEPT // moments.size, math.isqrt(steps)), steps)
     spans = [slice(first, first + chunk) for first in range(0, steps, chunk)]
     checkpoints = [moments]
@@ -217,7 +221,8 @@ def _weighed(losses: Floats, emphasis: Floats, last_emphasis: float) -> float:
     return (losses[0, 1:] * emphasis).sum() + last_emphasis * losses[1, -1]
 
 
-def _at_rest(start: Floats, states: int) -> Floats:
+def at_rest(start: Floats, states: int) -> Floats:
+    """The moments of these many `states`, if only the errors have the losses `start`."""
     moments = np.zeros((states * (states + 1) // 2, len(start)))
     moments[0] = start
     return moments

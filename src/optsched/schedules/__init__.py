@@ -3,10 +3,12 @@
 from optsched.schedules.families import (
     constant,
     cosine,
+    exponential_average,
     linear,
     one_minus_sqrt,
     polynomial,
     power_law,
+    tail_average,
     warmup_stable_decay,
 )
 from optsched.schedules.file import ScheduleLike, as_schedule, read_schedule, write_schedule
@@ -18,11 +20,13 @@ __all__ = [
     "as_schedule",
     "constant",
     "cosine",
+    "exponential_average",
     "linear",
     "one_minus_sqrt",
     "polynomial",
     "power_law",
     "read_schedule",
+    "tail_average",
     "warmup_stable_decay",
     "write_schedule",
 ]

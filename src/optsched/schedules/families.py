@@ -13,7 +13,7 @@ import numpy as np
 
 from optsched.errors import check_choice, check_count, check_number
 from optsched.schedules.grid import midpoints, stairs
-from optsched.schedules.schedule import MAX_ROWS, MAX_STEPS, Floats, Schedule
+from optsched.schedules.schedule import MAX_ROWS, MAX_STEPS, Counts, Floats, Schedule
 
 Decay = Literal["linear", "cosine", "one_minus_sqrt"]
 DECAYS: dict[str, Callable[[Floats], Floats]] = {
@@ -129,6 +129,55 @@ def warmup_stable_decay(
         return DECAYS[decay](np.maximum(t - (span - decay_steps), 0) / max(decay_steps, 1))
 
     return _build(steps, peak, warmup, floor, shape)
+
+
+def tail_average(steps: int, peak: float, averaged_steps: int, *, warmup: int = 0) -> Schedule:
+    """η = peak, and the model that is scored is the mean of the last iterates.
+
+    Args:
+        steps: T, the number of updates, warm-up included.
+        peak: The rate.
+        averaged_steps: The number of iterates in the mean.
+        warmup: W, the number of updates of linear warm-up.
+
+    Examples:
+        >>> tail_average(4, 1.0, 2).average_weight.tolist()
+        [0.0, 0.0, 0.5, 0.5]
+    """
+    rates = constant(steps, peak, warmup=warmup)
+    count = check_count("averaged_steps", averaged_steps, at_most=steps)
+    ends = np.union1d(rates.lengths.cumsum(), [steps - count or steps])
+    lengths, rows = np.diff(ends, prepend=0), np.searchsorted(rates.starts, ends) - 1
+    return Schedule(rates.lr[rows], lengths=lengths, average_weight=tail_weights(lengths, count))
+
+
+def exponential_average(steps: int, peak: float, memory: float, *, warmup: int = 0) -> Schedule:
+    """η = peak, and the model that is scored is an exponential moving average of the iterates.
+
+    The weights are scaled to sum to 1, as in Adam's correction of its bias.
+
+    Args:
+        steps: T, the number of updates, warm-up included.
+        peak: The rate.
+        memory: The steps over which a weight falls by e. The average's decay is exp(−1/memory).
+        warmup: W, the number of updates of linear warm-up.
+    """
+    rates = constant(steps, peak, warmup=warmup)
+    weights = exponential_weights(rates.lengths, check_number("memory", memory, above=0))
+    return Schedule(rates.lr, lengths=rates.lengths, average_weight=weights)
+
+
+def tail_weights(lengths: Counts, averaged_steps: float) -> Floats:
+    """On rows of these `lengths`, the weight of a step in a mean of the last `averaged_steps`."""
+    later = lengths.sum() - lengths.cumsum()
+    return np.clip((averaged_steps - later) / lengths, 0, 1) / averaged_steps
+
+
+def exponential_weights(lengths: Counts, memory: float) -> Floats:
+    """On rows of these `lengths`, the weight of a step in a moving average with this `memory`."""
+    later = lengths.sum() - lengths.cumsum()
+    shares = np.exp(-later / memory) * -np.expm1(-lengths / memory)
+    return shares / shares.sum() / lengths
 
 
 def _span(steps: int, warmup: int) -> int:
