@@ -366,6 +366,15 @@ experiments:
       url: https://huggingface.co/openai-community/gpt2/resolve/main/tokenizer.json
       checksum: sha256:8414cab924d8b9b33013f0d221c5862f365ee9be39c5c2bfae8a5a9e970478a6
 
+# `snakemake cooldowns`: forecasts from a measured spectrum, beside real cooldowns. These are shares
+# of each model's sweep, so they serve both scales.
+cooldowns:
+  rates: [0.3, 0.7]  # constant rates, by their place in the sweep's: 0 is its lowest, 1 its highest
+  checkpoints: [0.125, 0.5]  # shares of the longest horizon
+  lengths: [0.1, 0.333]  # of the cooldowns, as shares of the steps already taken
+  budget: 2000  # the cost of one measurement, in training steps
+  scored_targets: 50000  # the most fresh images or tokens that a real loss is the mean of
+
 # `snakemake closed_loop`: plan a long run from short ones, with the laptop models above.
 closed_loop:
   factor: 4  # the long runs' steps, over the short runs'

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, ValidationError
 
 from optsched.config.closed_loop import ClosedLoop
 from optsched.config.cluster import Cluster
+from optsched.config.cooldowns import Cooldowns
 from optsched.config.experiments import Experiments
 from optsched.config.section import Section
 from optsched.config.theory import Theory
@@ -41,6 +42,7 @@ class Config(Section):
     cluster: Cluster
     experiments: Experiments
     closed_loop: ClosedLoop
+    cooldowns: Cooldowns = Cooldowns()
 
 
 def load_config(raw: Mapping[str, Any]) -> Config:
