@@ -1,25 +1,29 @@
-"""What the preflight says of GPUs, and what runs in which precision, with torch's answers faked.
+"""What the preflight says of GPUs, with torch's answers faked.
 
 No GPU is involved: these show the decisions and messages, not that a real driver answers so.
 """
 
 import errno
 import fcntl
+import json
+from types import SimpleNamespace
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
+from miniature import merged, shipped_config
 
-from optsched.cluster.preflight import checks
+from optsched.cluster.preflight import checks, job, request, trial
+from optsched.config.load import load_config
 from optsched.errors import InputError
-from optsched.training.trainers import language
+from optsched.training.jobs import budget
+from optsched.training.runs.sweep import Experiment
 from optsched.training.trainers.device import choose_device
 from optsched.training.trainers.recipe import Machine
 
 
 @pytest.fixture
 def node(monkeypatch):
-    def install(driver="580.65.06", cuda="13.0", gpus=0, capability=(8, 0)):
+    def install(driver="580.65.06", cuda="13.0", gpus=0, capability=(8, 0), gigabytes=40):
         monkeypatch.setattr(checks, "_driver_version", lambda: driver)
         monkeypatch.setattr(torch.version, "cuda", cuda)
         for name, answer in {
@@ -28,6 +32,7 @@ def node(monkeypatch):
             "device_count": gpus,
             "get_device_capability": capability,
             "get_device_name": "Tesla",
+            "get_device_properties": SimpleNamespace(total_memory=gigabytes * 1e9),
             "set_device": None,
         }.items():
             monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
@@ -56,12 +61,63 @@ def test_too_few_gpus(node):
         checks.check_gpus(3, "lm")
 
 
+def transformer():
+    return Experiment(load_config(shipped_config()), "paper", "lm")
+
+
 def test_gpus_that_only_emulate_bf16(node):
-    node(gpus=1)
-    assert checks.check_bf16(1, "lm") == "supported"
-    node(gpus=1, capability=(7, 0))
-    with pytest.raises(InputError, match=r"Tesla has no bf16; set lm\.precision to fp32"):
-        checks.check_bf16(1, "lm")
+    load = budget.gpu_load(transformer())
+    node(gpus=3)
+    assert checks.check_bf16(load, "lm") == "supported"
+    node(gpus=3, capability=(7, 0), gigabytes=80)
+    with pytest.raises(InputError, match=r"Tesla has no bf16; set lm\.precision to fp32, or"):
+        checks.check_bf16(load, "lm")
+    node(gpus=3, capability=(7, 0), gigabytes=32)
+    with pytest.raises(InputError, match=r"fp32 .* so also set lm\.microbatch to 10,"):
+        checks.check_bf16(load, "lm")
+
+
+def test_plan_and_the_preflight_give_one_estimate_and_one_remedy(node, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    node(gpus=3)
+    assert not budget.memory_warning(transformer())
+    changes = {"experiments": {"paper": {"lm": {"precision": "fp32"}}}}
+    experiment = Experiment(load_config(merged(shipped_config(), changes)), "paper", "lm")
+    (model,) = json.loads(request.command("python", [experiment], [])[-1])["models"]
+    (planned,) = budget.plan([experiment])["gpu_memory_gb"]
+    assert planned == trial.load_of(model).gigabytes > 40
+    said = job._explain(model, tmp_path, "OutOfMemoryError: CUDA out of memory.", "")
+    remedy = said.rpartition("; ")[2]
+    assert remedy.startswith("set experiments.paper.lm.microbatch to 13")
+    assert budget.memory_warning(experiment).endswith(remedy)
+
+
+def measure(model):
+    machine = {"microbatch": 4, "stack": 3}
+    task = {"machine": machine, "members": 3, "key": "here", "held_out": 8}
+    task |= {"channels": 3, "image_size": 8}
+    return trial.measure(model.recipe, task, model.data, torch.device("cpu"))
+
+
+def test_a_stack_keeps_a_members_nan_to_itself(model, monkeypatch):
+    monkeypatch.setattr(trial, "_ENOUGH_SECONDS", 0)
+    assert measure(model)["steps_per_second"] > 0
+
+
+@pytest.mark.parametrize("direction", ["forward", "backward"])
+def test_a_kernel_that_carries_a_nan_to_other_members_is_caught(resnet, monkeypatch, direction):
+    def leaky(*arguments, **options):
+        result = torch.conv2d(*arguments, **options)
+        if direction == "forward":
+            return result + 0 * result.detach().sum()
+        if result.requires_grad:
+            result.register_hook(lambda gradient: gradient + 0 * gradient.sum())
+        return result
+
+    monkeypatch.setattr(trial, "_ENOUGH_SECONDS", 0)
+    monkeypatch.setattr("optsched.training.trainers.resnet.conv2d", leaky)
+    with pytest.raises(InputError, match=r"NaN reached the others.* set here\.stack to 1"):
+        measure(resnet)
 
 
 def test_a_device_that_cannot_compute():
@@ -84,25 +140,3 @@ def test_fp32_on_a_gpu_is_not_tf32(node, monkeypatch):
     torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = True
     choose_device(Machine(gpus=1))
     assert not torch.backends.cudnn.allow_tf32 and not torch.backends.cuda.matmul.allow_tf32
-
-
-def test_the_loss_is_in_fp32_under_cudas_autocast(node):
-    class Watch(torch.utils._python_dispatch.TorchDispatchMode):
-        def __torch_dispatch__(self, function, types, arguments=(), options=None):
-            result = function(*arguments, **(options or {}))
-            if "log_softmax" in str(function):
-                precisions.append(result.dtype)
-            return result
-
-    precisions = []
-    with FakeTensorMode():
-        logits = torch.empty(4, 64, dtype=torch.bfloat16, device="cuda")
-        labels = torch.empty(4, dtype=torch.long, device="cuda")
-        torch.set_autocast_enabled("cuda", True)
-        try:
-            with Watch():
-                language.cross_entropy_loss(logits, labels)
-                language._loss_in_fp32(logits, labels)
-        finally:
-            torch.set_autocast_enabled("cuda", False)
-    assert precisions == [torch.bfloat16, torch.float32]

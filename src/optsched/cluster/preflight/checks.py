@@ -6,12 +6,15 @@ import shutil
 import socket
 import subprocess
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 import torch.distributed as dist
 
 from optsched.errors import InputError
+from optsched.training.jobs.memory import Load
+from optsched.training.trainers.recipe import LanguageRecipe
 
 # The oldest NVIDIA driver that runs each major version of CUDA.
 _OLDEST_DRIVER = {11: 450, 12: 525, 13: 580}
@@ -131,18 +134,35 @@ def check_gpus(wanted: int, key: str) -> str:
     return ", ".join(torch.cuda.get_device_name(gpu) for gpu in range(wanted))
 
 
-def check_bf16(gpus: int, key: str) -> str:
-    """The GPUs compute in bf16 themselves. Older ones emulate it, far more slowly.
+def capacity(gpus: int) -> float:
+    """The memory of the smallest of the job's GPUs, in GB.
 
     Args:
         gpus: How many GPUs are used.
+    """
+    return min(torch.cuda.get_device_properties(gpu).total_memory for gpu in range(gpus)) / 1e9
+
+
+def check_bf16(load: Load, key: str) -> str:
+    """The GPUs compute in bf16 themselves. Older ones emulate it, far more slowly.
+
+    Args:
+        load: The transformer's largest job.
         key: The block of config.yaml that asks for bf16.
     """
-    for gpu in range(gpus):
+    assert isinstance(load.recipe, LanguageRecipe)
+    for gpu in range(load.machine.gpus):
         if torch.cuda.get_device_capability(gpu) < _FIRST_WITH_BF16:
+            in_fp32 = replace(load, recipe=replace(load.recipe, precision="fp32"))
+            room, also = capacity(load.machine.gpus), ""
+            if not in_fp32.fits(room):
+                also = (
+                    f" (that takes about {in_fp32.gigabytes:.1f} GB, and this GPU has {room:.0f}, "
+                    f"so also {in_fp32.advice(room, key)})"
+                )
             raise InputError(
-                f"{torch.cuda.get_device_name(gpu)} has no bf16; set {key}.precision to fp32, "
-                f"or {_OTHER_GPUS}."
+                f"{torch.cuda.get_device_name(gpu)} has no bf16; set {key}.precision to fp32"
+                f"{also}, or {_OTHER_GPUS}."
             )
     return "supported"
 

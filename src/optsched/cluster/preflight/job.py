@@ -6,6 +6,7 @@ or a hang of theirs still ends in a sentence.
 """
 
 import json
+import math
 import os
 import signal
 import socket
@@ -49,7 +50,7 @@ def check_node(task: dict[str, Any]) -> None:
         _show("GPUs", "not checked, as these settings train on the CPU")
     for model in on_gpus:
         if model["recipes"][0].get("precision") == "bf16":
-            _show("bf16", checks.check_bf16(model["machine"]["gpus"], model["key"]))
+            _show("bf16", checks.check_bf16(trial.load_of(model), model["key"]))
     reports = [_try_model(model, task["minutes"]) for model in models]
     for model, report in zip(models, reports, strict=True):
         write_json(model["report"], report)
@@ -77,17 +78,25 @@ def _try_model(model: dict[str, Any], minutes: float) -> dict[str, Any]:
         trials = json.loads((folder / "trials.json").read_text())
     if processes > 1:
         _show("collective", f"{processes} processes agree on a sum")
-    for found in trials:
-        gpu = f"{found['gpu_megabytes'] / 1e3:.1f} GB of GPU and " if found["gpu_megabytes"] else ""
-        _show(
-            _NAMES[recipe.model],
-            f"width {found['width']}: {found['steps_per_second']:,.1f} steps a second; "
-            f"{gpu}{found['host_megabytes'] / 1e3:.1f} GB of host memory a process",
-        )
+    if model["members"] > 1:
+        _show("stack", f"one run's NaN stays out of the other {model['members'] - 1}")
+    for place, found in enumerate(trials):
+        _show(_NAMES[recipe.model], _describe(found, trial.load_of(model, place).gigabytes))
     where = {"device": trials[0]["device"], "data": "made-up data", "node": socket.gethostname()}
     report = provenance("preflight", {"settings": model["settings"]}, **where, trials=trials)
     report["versions"]["torch"] = str(torch.__version__)
     return report
+
+
+def _describe(found: dict[str, Any], estimate: float | None) -> str:
+    gpu = ""
+    if found["gpu_megabytes"]:
+        planned = f" (planned for: {estimate:.1f})" if estimate else ""
+        gpu = f"{found['gpu_megabytes'] / 1e3:.1f} GB of GPU{planned} and "
+    return (
+        f"width {found['width']}: {found['steps_per_second']:,.1f} steps a second; "
+        f"{gpu}{found['host_megabytes'] / 1e3:.1f} GB of host memory a process"
+    )
 
 
 def _run(command: list[str], output: Path, minutes: float) -> str:
@@ -121,8 +130,9 @@ def _explain(model: dict[str, Any], folder: Path, trouble: str, output: str) -> 
             f"NCCL_P2P_DISABLE=1` is a common cure), or set {key}.gpus to 1."
         )
     if any(words in trouble for words in _OUT_OF_MEMORY):
-        size = "microbatch" if name == "transformer" else "stack"
-        return f"The {name} ran out of memory while {stage} ({trouble}); lower {key}.{size}."
+        load = trial.load_of(model)
+        room = checks.capacity(load.machine.gpus) if "CUDA" in trouble else math.inf
+        return f"The {name} ran out of memory while {stage} ({trouble}); {load.advice(room, key)}."
     if "SIGKILL" in trouble + output:
         return (
             f"The {name} was killed while {stage}, probably for lack of host memory; raise mem_mb "

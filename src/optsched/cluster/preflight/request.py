@@ -40,8 +40,8 @@ def megabytes(experiment: Experiment) -> int:
     Args:
         experiment: One model at one scale.
     """
-    widest = experiment.recipe(0, max(_widths(experiment)))
-    parameters = budget.full_stack(experiment) * widest.parameters
+    load = budget.gpu_load(experiment)
+    parameters = load.members * load.recipe.parameters
     return budget.training_megabytes(experiment, parameters, attempt=1)
 
 

@@ -13,10 +13,13 @@ import torch
 import torch.distributed as dist
 
 from optsched import schedules
+from optsched.cluster.preflight import checks
+from optsched.errors import InputError
 from optsched.files.results import provenance, write_json
 from optsched.training.data.images import CLASSES
+from optsched.training.jobs.memory import Load
 from optsched.training.trainers.build import build_stack
-from optsched.training.trainers.recipe import LanguageRecipe, Machine, Recipe
+from optsched.training.trainers.recipe import LanguageRecipe, Machine, Recipe, parse_recipe
 from optsched.training.trainers.stack import DIVERGED_LOSS, Stack
 
 # The first steps choose kernels and allocate memory, so they are not timed.
@@ -26,6 +29,17 @@ _MOST_STEPS = 257
 _MOST_VALUES = 2**25  # Pixels or tokens of made-up data.
 _HELD_OUT_BATCHES = 8
 _RATE = 1e-4
+
+
+def load_of(model: dict[str, Any], place: int = -1) -> Load:
+    """What a job of this model puts on each GPU.
+
+    Args:
+        model: The model's part of the preflight's command.
+        place: Which of its widths. The last is the widest.
+    """
+    recipe, machine = parse_recipe(model["recipes"][place]), Machine(**model["machine"])
+    return Load(recipe, machine, model["members"], model["held_out"], model["image_size"])
 
 
 def write_data(folder: Path, recipe: Recipe, model: dict[str, Any]) -> None:
@@ -82,6 +96,8 @@ def measure(
     stack.evaluate()
     evaluation = (time.perf_counter() - began) * model["held_out"] / _held_out(recipe, model)
     stack.state(0)  # A checkpoint passes through host memory.
+    if members > 1:
+        _check_members_stay_apart(stack, members, model["key"])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "width": recipe.width,
@@ -89,7 +105,23 @@ def measure(
         "steps_per_second": members / (seconds + evaluation / recipe.evaluate_every),
         "host_megabytes": peak / (1e6 if sys.platform == "darwin" else 1e3),
         "gpu_megabytes": torch.cuda.max_memory_reserved(device) / 1e6 if on_gpu else None,
+        "gpu_capacity_gb": checks.capacity(model["machine"]["gpus"]) if on_gpu else None,
     }
+
+
+def _check_members_stay_apart(stack: Stack, members: int, key: str) -> None:
+    """A run that diverges stays in its stack, so no kernel may carry its NaN to another member."""
+    spoiled = members // 2
+    state = stack.state(spoiled)
+    weights = {name for name, array in state.items() if array.ndim and array.dtype.kind == "f"}
+    stack.load(spoiled, state | {name: np.full_like(state[name], np.nan) for name in weights})
+    # The second step and the evaluation show what the backward pass has carried over.
+    losses = np.column_stack([stack.advance(0, _UNTIMED_STEPS), stack.evaluate()])
+    if not np.isfinite(np.delete(losses, spoiled, axis=0)).all():
+        raise InputError(
+            f"On {stack.device_name}, one run's NaN reached the others of its stack, so a rate "
+            f"that diverges would spoil them; set {key}.stack to 1."
+        )
 
 
 def _seconds_a_step(stack: Stack, steps: int) -> float:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from optsched.errors import InputError
 from optsched.files.results import read_json
+from optsched.training.jobs.memory import PAPER_GPU_GB, Load
 from optsched.training.runs.run import Run
 from optsched.training.runs.store import is_finished
 from optsched.training.runs.sweep import Experiment
@@ -35,6 +36,27 @@ def preflight_report(experiment: Experiment) -> str:
 def full_stack(experiment: Experiment) -> int:
     """The most runs that train as one network."""
     return min(experiment.sweep.stack, len(experiment.sweep.rates))
+
+
+def gpu_load(experiment: Experiment) -> Load:
+    """What the experiment's largest job puts on each GPU."""
+    sweep = experiment.sweep
+    widest = experiment.recipe(0, max([sweep.width, *sweep.widths]))
+    side = getattr(sweep, "image_size", None)
+    return Load(widest, experiment.machine, full_stack(experiment), sweep.held_out, side)
+
+
+def memory_warning(experiment: Experiment) -> str:
+    """What to change if the largest job will not fit on the preflight's GPU, or on an A100."""
+    seen = [trial.get("gpu_capacity_gb") for trial in measurements(experiment).values()]
+    load, capacity = gpu_load(experiment), min(filter(None, seen), default=PAPER_GPU_GB)
+    if not experiment.machine.gpus or load.fits(capacity):
+        return ""
+    key = f"experiments.{experiment.scale}.{experiment.model}"
+    return (
+        f"At width {load.recipe.width}, {experiment.model} needs about {load.gigabytes:.1f} GB on "
+        f"each GPU. On one of {capacity:.0f} GB, {load.advice(capacity, key)}."
+    )
 
 
 def speed_settings(experiment: Experiment) -> str:
@@ -141,6 +163,7 @@ def _plan(experiment: Experiment) -> dict[str, object]:
         "runs_finished": len(finished),
         "jobs": len(experiment.jobs),
         "gpus_per_job": sweep.gpus,
+        "gpu_memory_gb": (sweep.gpus and gpu_load(experiment).gigabytes) or math.nan,
         "steps": steps,
         "steps_saved": separate - steps,
         "examples": steps * sweep.batch,
@@ -166,6 +189,8 @@ def show_plan(table: pd.DataFrame) -> str:
     def show(value: object) -> str:
         if isinstance(value, str):
             return value
+        if pd.isna(value):
+            return ""
         return f"{value:,.2f}" if isinstance(value, float) else f"{value:,}"
 
     total = totals(table)
