@@ -234,8 +234,10 @@ def test_a_loss_that_is_named_twice_on_a_line_is_kept_apart_aloud(tmp_path):
     assert "more than once" in said(run)
 
 
-def test_what_may_be_a_held_out_loss_is_offered(tmp_path):
+def test_a_bare_val_is_a_held_out_loss_unless_it_rises(tmp_path):
     run = read(tmp_path, printed("eval {t}: train {x} | val {v}", "iter {t} | loss {x}"))
+    assert run.loss().name == "val"
+    run = read(tmp_path, printed("eval {t}: train {x} | val 0.{e:02}", "iter {t} | loss {x}"))
     assert run.loss().name == "loss" and "'val', which may be a held-out loss" in said(run)
 
 

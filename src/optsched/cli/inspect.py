@@ -24,18 +24,28 @@ def inspect(
     flags: LogFlags,
     plot: Plot = None,
     as_json: AsJson = False,
+    save_reading: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Save the reading, to correct it and give as --reading."),
+    ] = None,
 ) -> None:
     """Show how each log is read, before anything is fitted.
 
     Give an option about the logs once for all of them, or once for each, in order.
     """
-    from optsched.logs.report import describe_runs, run_records
+    from optsched.logs.reading import write_reading
+    from optsched.logs.report import describe_runs, fitted_reading, run_records
 
     check_destinations(None, plot, [*logs, *flags.files])
+    if save_reading and save_reading.resolve() in map(Path.resolve, [*logs, *flags.files]):
+        raise InputError(f"`save_reading` would overwrite {save_reading}; choose another name.")
     runs, errors = _readable(logs, flags)
     records = run_records(runs)
     for message in dict.fromkeys(text for record in records for text in record["warnings"]):
         warnings.warn(message, stacklevel=1)
+    if save_reading:
+        pairs = zip(runs, records, strict=True)
+        write_reading([fitted_reading(run, record["loss"]) for run, record in pairs], save_reading)
     if plot:
         from optsched.figures.logs import draw_runs
         from optsched.figures.style import save
@@ -43,6 +53,8 @@ def inspect(
         save(draw_runs(runs, [record["loss"] for record in records]), plot)
     for record in records:
         record["warnings"] = list(map(as_options, record["warnings"]))
+        for decision in record["reading"].values():
+            decision["reason"] = as_options(decision["reason"])
     print(json.dumps({"runs": records}) if as_json else describe_runs(records))
     if errors:
         raise InputError("\n".join(errors))

@@ -15,7 +15,7 @@ from optsched.errors import InputError
 if TYPE_CHECKING:
     from optsched.logs import Log, LogOptions
 
-LOG_HELP = "A table, JSON, console text, TensorBoard events, or a run's folder."
+LOG_HELP = "A table, JSON, console text, a dashboard's store, or a run's folder."
 
 
 def fraction(text: str) -> float:
@@ -54,6 +54,10 @@ _OPTIONS = {
     "total_steps": Annotated[
         list[int] | None, count_option("Updates that --schedule was planned for.")
     ],
+    "pattern": _option(
+        str, "Read lines by named groups: step, loss, held_out, lr, epoch.", metavar="REGEX"
+    ),
+    "reading": _option(Path, "A reading that `inspect --save-reading` wrote.", metavar="FILE"),
 }
 
 
@@ -66,7 +70,7 @@ class LogFlags:
     @property
     def files(self) -> list[Path]:
         """The files that the options name, which no output may overwrite."""
-        return self.given.get("lr_file", [])
+        return self.given.get("lr_file", []) + self.given.get("reading", [])
 
     def for_each(self, count: int) -> list["LogOptions"]:
         """The options for each of `count` logs."""
@@ -76,7 +80,7 @@ class LogFlags:
             if len(values) not in (1, count) and len(set(values)) > 1:
                 each = f", or once for each of the {count} logs" if count > 1 else ""
                 raise InputError(f"`{name}` is given {len(values)} times; give it once{each}.")
-        if len(self.files) not in (0, count):
+        if len(self.given.get("lr_file", [])) not in (0, count):
             raise InputError(f"Give `lr_file` once for each of the {count} logs, or not at all.")
         return [
             LogOptions(**{name: values[i % len(values)] for name, values in self.given.items()})

@@ -4,6 +4,8 @@
 `inference` proposes the rest, with reasons. The outcome is a `Reading`, which `apply` carries out.
 """
 
+from optsched.logs.collecting import collect_runs
+from optsched.logs.collection import Collection
 from optsched.logs.log import Curve, Log
 from optsched.logs.options import LogOptions
 from optsched.logs.reader import inspect_logs, read_frame, read_log, read_logs
@@ -11,11 +13,13 @@ from optsched.logs.reading import Reading
 from optsched.logs.run import Run
 
 __all__ = [
+    "Collection",
     "Curve",
     "Log",
     "LogOptions",
     "Reading",
     "Run",
+    "collect_runs",
     "inspect_logs",
     "read_frame",
     "read_log",

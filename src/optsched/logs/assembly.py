@@ -1,6 +1,7 @@
 """From a source to its runs. Each stage decides what is still open, and then applies that."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +15,13 @@ from optsched.logs.apply.units import in_updates
 from optsched.logs.inference import measures, repairs, restarts
 from optsched.logs.inference.counting import with_counting
 from optsched.logs.inference.doubts import doubts
+from optsched.logs.inference.patterns import proposal
 from optsched.logs.inference.scale import with_scale
-from optsched.logs.log import EPOCHS, Curve
+from optsched.logs.log import EPOCHS, ROWS, Curve
 from optsched.logs.options import LogOptions
 from optsched.logs.reading import ASSUMED, EACH_EPOCH
 from optsched.logs.run import Run
+from optsched.logs.settings.gathering import stated_optimizer
 from optsched.logs.source import Column, Source, Track, distinct, usual
 from optsched.schedules.schedule import MAX_BATCH
 
@@ -27,6 +30,12 @@ def assemble(source: Source, options: LogOptions, *, rates_only: bool = False) -
     """The run in `source`; or several, if they were written into it one after another."""
     reading = dialects.explain(source, options.given)
     losses, rates = measures.candidates(source, options, reading, rates_only=rates_only)
+    if source.schedule and not (rates or options.schedule or options.lr_file or options.peak_lr):
+        with suppress(InputError):  # Settings that make no schedule state none.
+            options = replace(options, **source.schedule)
+            source.note(
+                f"no rate is logged, so a {options.schedule} schedule is built from the settings"
+            )
     rows = Rows(source, measures.leading_first(losses) | rates)
     reading = with_counting(rows, reading)
     steps = rows.steps(reading)
@@ -42,6 +51,10 @@ def assemble(source: Source, options: LogOptions, *, rates_only: bool = False) -
             + "." * bool(options.run_name)
             + f"; take one with `run_name`, such as '#{len(parts)}'." * (not options.run_name)
         )
+    if reading.step_unit == ROWS and source.is_free_text and options.updates_per_step is None:
+        hint = proposal(source.opening)
+        notes += [f"{source.path} shows no step.{hint}"] * ("<step>" in hint)
+    optimizer = stated_optimizer(source.settings, "" if source.is_table else source.opening)
     unit, runs = reading.step_unit or "", []
     totals = [source.totals.get(reading.step or ""), *map(source.columns.get, names.TOTALS)]
     if reading.restarts == EACH_EPOCH or names.counter(reading.step or "ep") == names.Counter.EPOCH:
@@ -55,7 +68,8 @@ def assemble(source: Source, options: LogOptions, *, rates_only: bool = False) -
         run.columns, run.warnings, run.reading = source.names, list(notes), reading
         run.total = next((usual(total.values) for total in totals if total), None)
         run.epochs = _beside(rows.epoch, steps) if unit != EPOCHS else None
-        run.batch = _batch(rows, steps)
+        run.batch, run.settings = _batch(rows, steps), source.settings
+        run.optimizer = optimizer
         _add_curves(run, part, list(losses), list(rates))
         runs.append(run)
     return runs
@@ -68,13 +82,24 @@ def completed(run: Run) -> Run:
     run.reading, run.rivals = measures.with_losses(run.losses, run.reading)
     if len(run.rates) == 1:
         run.reading = run.reading.decide(ASSUMED, "by its name", rate=run.rates[0].name)
-    run = in_updates(replace(run, reading=with_scale(run)))
+    run.reading = with_scale(run)
+    run = in_updates(replace(run, passes=_passes(run)))
     run.warnings += doubts(run)
     try:
         run.schedule = build_schedule(run)
     except InputError as error:
         run.obstacle = str(error)
     return run
+
+
+def _passes(run: Run) -> float | None:
+    if run.step_unit == EPOCHS:
+        return run.last_step + (run.reading.step_offset or 0)
+    if run.epochs is None:
+        return None
+    epochs = run.epochs.values
+    counts_from_zero = not (epochs % 1).any() and (run.epochs.steps[epochs == 0] > 0).any()
+    return float(epochs.max() + counts_from_zero)
 
 
 def _add_curves(run: Run, part: dict[str, Track], losses: list[str], rates: list[str]) -> None:

@@ -11,6 +11,7 @@ from optsched.schedules.schedule import Counts, Floats
 
 UPDATES, EPOCHS, TOKENS, EXAMPLES = "updates", "epochs", "tokens", "examples"
 MICRO_BATCHES, CALLS, ROWS, STEPS = "micro-batches", "calls of log", "logged rows", "steps"
+UNITS = (UPDATES, EPOCHS, TOKENS, EXAMPLES, MICRO_BATCHES, CALLS, ROWS, STEPS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,10 @@ class Log:
         held_out: The run's held-out loss, if it is known. With `training`, it shows overfitting.
         loss_name: The name of the loss in `losses`, if it is known.
         loss_is_fixed: Whether the user chose the loss, so that `fit` may not take another.
+        optimizer: The optimizer that its file states, in lower case, such as "adamw".
+        epochs: The passes over the data that its file counts, if it counts them.
+        planned: The whole of a stated schedule, if that runs on past the log's end.
+        total: The length in updates that the log states for the run, if it does.
 
     Examples:
         >>> Log(Schedule([0.1] * 4), steps=[2, 4], losses=[1.5, 1.2]).rows.tolist()
@@ -71,6 +76,10 @@ class Log:
     held_out: Curve | None
     loss_name: str | None
     loss_is_fixed: bool
+    optimizer: str | None
+    epochs: float | None
+    planned: Schedule | None
+    total: int | None
 
     def __init__(
         self,
@@ -85,6 +94,10 @@ class Log:
         held_out: Curve | None = None,
         loss_name: str | None = None,
         loss_is_fixed: bool = False,
+        optimizer: str | None = None,
+        epochs: float | None = None,
+        planned: Schedule | None = None,
+        total: int | None = None,
     ) -> None:
         schedule = as_schedule(schedule)
         at, values = _steps(steps, schedule, name), np.array(losses, dtype=np.float64)
@@ -95,6 +108,7 @@ class Log:
         vars(self).update(rows=default if rows is None else _steps(rows, schedule, name))
         vars(self).update(step_unit=step_unit, training=training, held_out=held_out)
         vars(self).update(loss_name=loss_name, loss_is_fixed=loss_is_fixed)
+        vars(self).update(optimizer=optimizer, epochs=epochs, planned=planned, total=total)
 
 
 def _steps(values: ArrayLike, schedule: Schedule, name: str) -> Counts:

@@ -143,6 +143,8 @@ def loss_rank(name: str) -> int | None:
 
     3 is a part, such as the term "loss_bbox", and 4 a measure that is a loss by another name.
     """
+    if name == "held_out":
+        return 1
     found = set(words(name))
     if found & _NOT_A_LOSS or _is_extreme(name):
         return None
@@ -169,6 +171,10 @@ def counters(columns: list[str]) -> dict[str, Counter]:
     """What each of the counters among `columns` counts, with the most telling first."""
     found = {name: kind for name in columns if (kind := counter(name)) is not None}
     return {name: found[name] for name in sorted(found, key=standing)}
+
+
+def is_epoch_total(setting: str) -> bool:
+    return bool(re.search(r"(^|[./])((num|n|max|total)_(train_)?)?epochs$", setting))
 
 
 def is_loss(name: str) -> bool:

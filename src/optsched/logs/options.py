@@ -1,15 +1,16 @@
 """What a user can say about a log that the log does not say itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
-from optsched.errors import InputError, check_count, check_number
+from optsched.errors import InputError, check_count, check_number, check_type
 from optsched.files.results import PathLike
-from optsched.logs.reading import GIVEN, Reading
+from optsched.logs.reading import COLUMNS, GIVEN, Reading, as_reading, pattern_groups
 from optsched.schedules.schedule import MAX_STEPS
 
 FAMILIES = ("constant", "cosine", "linear", "wsd")
 _DECISIONS = {"step_column": "step", "lr_column": "rate", "loss_column": "loss"}
-_DECISIONS["updates_per_step"] = "updates_per_step"
+_DECISIONS |= {"updates_per_step": "updates_per_step", "pattern": "pattern"}
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,9 @@ class LogOptions:
         decay_fraction: The share of the run that the linear cooldown of wsd takes.
         total_steps: The updates that `schedule` was planned for. The default is the total that
             the log states, or else its last step.
+        pattern: A regular expression that reads each line by its named groups: step, loss,
+            held_out, lr and epoch.
+        reading: A `Reading`, or the file that `optsched inspect --save-reading` wrote.
     """
 
     warmup: int | None = None
@@ -45,6 +49,8 @@ class LogOptions:
     min_lr: float | None = None
     decay_fraction: float | None = None
     total_steps: int | None = None
+    pattern: str | None = None
+    reading: Reading | PathLike | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         for name, least in (("warmup", 0), ("total_steps", 1)):
@@ -57,22 +63,24 @@ class LogOptions:
         for name, most in (("updates_per_step", MAX_STEPS), ("peak_lr", None)):
             if (number := getattr(self, name)) is not None:
                 check_number(name, number, above=0, at_most=most)
+        if self.pattern is not None:
+            pattern_groups(check_type("pattern", self.pattern, str))
+        if self.reading is not None:
+            object.__setattr__(self, "reading", as_reading(self.reading))
         self._check_schedule()
 
-    @property
+    @cached_property
     def given(self) -> Reading:
         """The decisions that these options make."""
         reading = Reading()
         for option, name in _DECISIONS.items():
             reading = reading.decide(GIVEN, f"`{option}`", **{name: getattr(self, option)})
-        return reading
+        return reading.completed(self.reading) if isinstance(self.reading, Reading) else reading
 
     @property
     def columns(self) -> frozenset[str]:
         """The columns that were asked for by name."""
-        given = self.given
-        asked = (given.step, given.rate, given.loss, given.training_loss, given.held_out_loss)
-        return frozenset(filter(None, asked))
+        return frozenset(filter(None, (getattr(self.given, name) for name in COLUMNS)))
 
     def _check_schedule(self) -> None:
         if self.schedule is None:

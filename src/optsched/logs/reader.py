@@ -1,33 +1,38 @@
 """Read training logs."""
 
 import os
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from optsched import cautions
 from optsched.errors import InputError
 from optsched.files.results import PathLike
 from optsched.files.table import Table
-from optsched.logs import names
+from optsched.logs import limits, names
 from optsched.logs.assembly import assemble, completed
-from optsched.logs.formats import frames
-from optsched.logs.formats.folders import open_path
+from optsched.logs.folders import Search
+from optsched.logs.formats import files, frames
 from optsched.logs.inference import joining
 from optsched.logs.inference.layouts import single_runs
+from optsched.logs.inference.patterns import proposal
 from optsched.logs.log import UPDATES, Log
 from optsched.logs.options import LogOptions
+from optsched.logs.reading import Reading
 from optsched.logs.run import Run
-from optsched.logs.source import Source
+from optsched.logs.source import TABLE, Source
 from optsched.logs.suitability import Losses, judge
 from optsched.schedules import Schedule, as_schedule
 from optsched.schedules.columns import COLUMNS
 
 # A path, a DataFrame, or a mapping of names to arrays.
 LogLike = PathLike | Any
+# What was done in these cases is good to know, and needs no second look.
+_REMARKS = ("; using ", "used once", "out of order", "they agree", "as the log states")
 _SCHEDULE_COLUMNS = {"step", "length", *COLUMNS}
 
 
@@ -46,6 +51,8 @@ def read_log(
     min_lr: float | None = None,
     decay_fraction: float | None = None,
     total_steps: int | None = None,
+    pattern: str | None = None,
+    reading: Reading | PathLike | None = None,
 ) -> Log:
     """Read one run from a table, JSON, console text, TensorBoard events or a run's folder.
 
@@ -65,6 +72,9 @@ def read_log(
         min_lr: The rate at which the decay of `schedule` ends.
         decay_fraction: The share of the run that the cooldown of wsd takes.
         total_steps: The updates that `schedule` was planned for.
+        pattern: A regular expression that reads each line by its named groups: step, loss,
+            held_out, lr and epoch.
+        reading: A `Reading`, or the file that `optsched inspect --save-reading` wrote.
 
     Raises:
         InputError: If the log cannot be used. The message names the argument that would help.
@@ -151,64 +161,124 @@ def inspect_logs(
     ]
     with np.errstate(all="ignore"):  # Logs hold NaN and infinity, and every use allows for them.
         runs = [run for pair in zip(paths, options, strict=True) for run in _runs_in(*pair)]
-        return [completed(run) for run in joining.join(runs)]
+        return [with_cautions(completed(run)) for run in joining.join(runs)]
 
 
-def _runs_in(path: PathLike | Table, options: LogOptions) -> list[Run]:
-    if isinstance(path, Table):
-        table, opened, path = path, [frames.parse(path, options.columns)], Path(path.path)
+def with_cautions(run: Run) -> Run:
+    """Warnings that differ only in their run and their numbers are of one kind, and said once."""
+
+    def caution(text: str) -> cautions.Caution:
+        kind = cautions.as_caution(text.replace(run.name, "").replace(run.name.split(":")[0], ""))
+        is_remark = any(words in text for words in _REMARKS)
+        severity = cautions.Severity.REMARK if is_remark else cautions.Severity.WARNING
+        return cautions.Caution(kind.kind, text, "", severity, run.name)
+
+    run.warnings = [caution(text) for text in dict.fromkeys(run.warnings)]
+    return run
+
+
+def runs_of_file(log: Path, options: LogOptions, *, rates_only: bool = False) -> Iterator[Run]:
+    """The runs in one file or store, before files are joined and units converted."""
+    try:
+        yield from _assembled(files.parse(log, options), options, rates_only=rates_only)
+    except InputError as error:
+        is_unread = "has no losses" in str(error) or "`pattern` finds no" in str(error)
+        if is_unread and (hint := proposal(files.opening(log))):
+            raise InputError(f"{error}{hint}") from error
+        raise
+
+
+def _runs_in(log: PathLike | Table, options: LogOptions) -> list[Run]:
+    if isinstance(log, Table):
+        if options.given.pattern:
+            raise InputError(f"{log.path} is not text, so `pattern` does not apply to it.")
+        runs = list(_assembled([frames.parse(log, options.columns)], options, rates_only=False))
     else:
-        table, opened = None, open_path(path, options.columns)
-    if len(opened) == 1 and (schedule := _as_schedule(opened[0], options, table)):
-        (run,) = assemble(opened[0], options)
-        return [replace(run, schedule=schedule, rows=schedule.starts, step_unit=UPDATES)]
-    runs = _assembled(opened, options, rates_only=False)
-    if options.run_name is not None:
-        runs = _named(path, runs, options.run_name)
+        runs = _runs_at(Path(log), options, rates_only=False)
+    if len(runs) == 1 and (schedule := _as_schedule(runs[0], log)):
+        return [replace(runs[0], schedule=schedule, rows=schedule.starts, step_unit=UPDATES)]
+    runs = list(named_runs(log.path if isinstance(log, Table) else log, runs, options.run_name))
     if options.lr_file is not None:
-        offers = _assembled(open_path(options.lr_file, options.columns), options, rates_only=True)
+        # A pattern is for the log, unless it finds the rates.
+        has_rates = "<lr" in (options.given.pattern or "")
+        plain = options if has_rates else replace(options, pattern=None)
+        offers = _runs_at(Path(options.lr_file), plain, rates_only=True)
         for run in runs:
             joining.take_rates(run, offers)
     return runs
 
 
-def _assembled(opened: list[Source], options: LogOptions, *, rates_only: bool) -> list[Run]:
-    """Among several runs, one that cannot be read is left out with a warning."""
-    sources = [part for source in opened for part in single_runs(source)]
+def _runs_at(path: Path, options: LogOptions, *, rates_only: bool) -> list[Run]:
+    def read(log: Path) -> list[Run]:
+        runs = list(islice(runs_of_file(log, options, rates_only=rates_only), limits.MAX_RUNS + 1))
+        if len(runs) > limits.MAX_RUNS:
+            raise InputError(f"{log} holds over {limits.MAX_RUNS:,} runs; give `run_name`.")
+        return runs
+
+    if not path.is_dir():
+        return read(path)
+    search = Search(read, limits.MAX_RUNS)
+    if runs := search.runs(path):
+        runs[0].warnings += [f"A log is left out: {error}" for error in search.failures]
+        return runs
+    raise (
+        search.failures[0]
+        if search.failures
+        else InputError(
+            f"{path} is a folder with no log that is known by its name, such as metrics.csv, "
+            "train.log or TensorBoard events; name the log files themselves."
+        )
+    )
+
+
+def _assembled(opened: Iterable[Source], options: LogOptions, *, rates_only: bool) -> Iterator[Run]:
+    """Among several runs, one that cannot be read is left out with a warning on the last."""
     wanted = options.given.rate if rates_only else options.given.loss
-    sources = [source for source in sources if wanted in source.columns] or sources
-    runs, errors = [], []
-    for source in sources:
-        try:
-            runs += assemble(source, options, rates_only=rates_only)
-        except InputError as error:
-            errors.append((source, error))
-    if not runs:
+    last, errors = None, []
+    for whole in opened:
+        sources = single_runs(whole)
+        for source in [source for source in sources if wanted in source.columns] or sources:
+            try:
+                runs = assemble(source, options, rates_only=rates_only)
+            except InputError as error:
+                errors.append((source.run or source.path, error))
+                continue
+            yield from filter(None, [last, *runs[:-1]])
+            last = runs[-1]
+    if last is None:
         raise errors[0][1]
-    runs[0].warnings += [f"{s.run or s.path} is left out: {error}" for s, error in errors]
-    return runs
+    last.warnings += [f"{name} is left out: {error}" for name, error in errors]
+    yield last
 
 
-def _named(path: PathLike, runs: list[Run], wanted: str) -> list[Run]:
-    def answers_to(run: Run) -> set[str]:
-        return {name.lower() for name in (run.label, run.name, Path(run.name).name)}
+def named_runs(log: PathLike, runs: Iterable[Run], wanted: str | None) -> Iterator[Run]:
+    """Those of `runs` that answer to `wanted`. A table may have an apostrophe before it."""
+    spellings = {wanted.lower(), wanted.lower().removeprefix("'")} if wanted else set()
+    known, count = [], 0
+    for run in runs:
+        known.append(run.label or run.name)
+        if not wanted or spellings & {
+            n.lower() for n in (run.label, run.name, Path(run.name).name)
+        }:
+            count += 1
+            yield run
+    if not count:
+        raise InputError(
+            f"{log} has no run {wanted!r} for `run_name`; it has {names.listed(known)}."
+        )
 
-    if found := [run for run in runs if wanted.lower() in answers_to(run)]:
-        return found
-    known = [run.label or run.name for run in runs]
-    raise InputError(f"{path} has no run {wanted!r} for `run_name`; it has {names.listed(known)}.")
 
-
-def _as_schedule(source: Source, options: LogOptions, frame: Table | None) -> Schedule | None:
+def _as_schedule(run: Run, log: PathLike | Table) -> Schedule | None:
     """Only the schedule reader knows the columns length and beta."""
-    if not source.is_table or not {"step", "lr"} < set(source.names) <= _SCHEDULE_COLUMNS:
+    options, columns = run.options, set(run.columns)
+    if run.format != TABLE or not {"step", "lr"} < columns <= _SCHEDULE_COLUMNS:
         return None
     if options.lr_file or options.loss_column or options.schedule or options.updates_per_step:
         return None
     try:
-        return as_schedule(frames.as_schedule(frame) if frame else source.path)
+        return as_schedule(frames.as_schedule(log) if isinstance(log, Table) else run.name)
     except InputError:
-        if set(source.names) == {"step", "lr", "batch"}:
+        if columns == {"step", "lr", "batch"}:
             return None  # It skips steps, so it is a log.
         raise
 
@@ -220,8 +290,7 @@ def _announced(runs: list[Run], *, to_fit: bool = False) -> list[Log]:
         stands = verdict.curve.name == log.loss_name or not to_fit
         if log.loss_name is not None and not log.loss_is_fixed and stands:
             run.warnings += filter(None, [run.choice_of(run.losses[log.loss_name])])
-    for message in dict.fromkeys(message for run in runs for message in run.warnings):
-        warnings.warn(message, stacklevel=4)
+    cautions.warn(message for run in runs for message in with_cautions(run).warnings)
     return logs
 
 
@@ -239,4 +308,8 @@ def _as_log(run: Run) -> Log:
         held_out=run.held_out,
         loss_name=loss.name if loss else None,
         loss_is_fixed=is_fixed,
+        optimizer=run.optimizer,
+        epochs=run.passes,
+        planned=run.planned,
+        total=round(run.total) if run.total and run.counts_updates and run.total > 0 else None,
     )

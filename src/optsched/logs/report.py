@@ -1,6 +1,7 @@
 """What `optsched inspect` shows: each run as a JSON record, and as text for people."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from textwrap import indent
 from typing import Any
 
@@ -10,6 +11,7 @@ from optsched.errors import InputError
 from optsched.files.display import Grid, as_text
 from optsched.logs import names
 from optsched.logs.log import Curve
+from optsched.logs.reading import ASSUMED, Reading
 from optsched.logs.run import Run
 from optsched.logs.suitability import Losses, judge
 
@@ -46,6 +48,35 @@ def describe_runs(records: Sequence[Record]) -> str:
     return "\n\n".join(map(_describe, records))
 
 
+def fitted_reading(run: Run, loss: str | None) -> Reading:
+    """The run's reading, with the `loss` that a fit to all the runs would turn to."""
+    if run.loss_is_fixed or loss == run.reading.loss:
+        return run.reading
+    return replace(run.reading, loss=None).decide(
+        ASSUMED, "it suits a fit to these runs", loss=loss
+    )
+
+
+def _decisions(reading: Reading) -> Record:
+    grounds = reading.grounds
+    return {
+        name: {"value": value, "basis": grounds[name][0], "reason": grounds[name][1]}
+        for name, value in reading.decisions.items()
+    }
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        value = [f"{name} × {ratio:g}" for name, ratio in value.items()]
+    return (
+        f"{value:,.10g}"
+        if isinstance(value, float)
+        else ", ".join(value)
+        if isinstance(value, list)
+        else str(value)
+    )
+
+
 def _losses(run: Run, loss: Curve) -> Losses:
     return Losses(run.name, loss, run.training, run.held_out, run.loss_is_fixed, run.step_unit)
 
@@ -59,19 +90,13 @@ def _record(run: Run, loss: Curve | None, notes: list[str]) -> Record:
         "step_unit": run.step_unit,
         "first_step": int(steps.min()),
         "last_step": int(steps.max()),
-        "peak_lr": _peak(run),
+        "peak_lr": run.peak_lr,
         "warnings": notes,
         "series": {name: _series(curve.finite()) for name, curve in run.losses.items()},
         "loss": loss and loss.name,
+        "reading": _decisions(fitted_reading(run, loss.name if loss else None)),
         "rate": run.rates[0].name if len(run.rates) == 1 and not run.options.schedule else None,
     }
-
-
-def _peak(run: Run) -> float | None:
-    if run.schedule is None:
-        return None
-    is_as_logged = run.rates and run.options.peak_lr is None
-    return float(max(run.schedule.lr.max(), run.rates[0].values.max() if is_as_logged else 0))
 
 
 def _series(curve: Curve) -> Record:
@@ -89,6 +114,7 @@ def _describe(record: Record) -> str:
     peak, rate = record["peak_lr"], record["rate"]
     origin = f", from {names.printed(rate)}" if rate else ""
     steps = f"{record['first_step']:,} to {record['last_step']:,}, in {record['step_unit']}"
+    decided = record["reading"]
     facts = [("format", record["format"]), ("steps", steps)]
     facts.append(("peak rate", "not known" if peak is None else f"{peak:.4g}{origin}"))
     series = sorted(record["series"].items(), key=lambda item: item[0] != record["loss"])
@@ -101,4 +127,6 @@ def _describe(record: Record) -> str:
     parts += [Grid(("loss", "count", "first step", "last step", "last"), rows)] * bool(rows)
     if len(series) > _MOST_SERIES_SHOWN:
         parts.append(f"and {len(series) - _MOST_SERIES_SHOWN} more, which --json lists")
+    rows = [[name, _shown(x["value"])[:60], x["basis"], x["reason"]] for name, x in decided.items()]
+    parts.append(Grid(("reading", "value", "basis", "reason"), rows))
     return record["name"] + "\n" + indent("\n".join(as_text([part]) for part in parts), "  ")

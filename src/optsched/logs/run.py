@@ -1,6 +1,7 @@
 """Everything that was understood of one run."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from optsched.errors import InputError
 from optsched.logs import names
@@ -34,6 +35,10 @@ class Run:
         warnings: Each thing that was assumed, dropped, merged or overridden, as a sentence.
         reading: How its columns were read, and on what grounds.
         rivals: The losses that could each be meant, if the choice is open.
+        settings: The settings that its file or store keeps, by name.
+        optimizer: The optimizer that its file states, in lower case.
+        passes: The epochs that its file counts, if it counts them.
+        planned: The whole of a stated schedule, if that runs on past the log's end.
     """
 
     name: str
@@ -53,6 +58,10 @@ class Run:
     warnings: list[str] = field(default_factory=list)
     reading: Reading = field(default_factory=Reading)
     rivals: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    optimizer: str | None = None
+    passes: float | None = None
+    planned: Schedule | None = None
 
     @property
     def is_scaled(self) -> bool:
@@ -74,6 +83,14 @@ class Run:
         """The last step with a loss or, if there is none, with a rate."""
         curves = list(self.losses.values()) or self.rates
         return max((int(curve.steps[-1]) for curve in curves), default=0)
+
+    @property
+    def peak_lr(self) -> float | None:
+        """Its highest rate, if its schedule is known."""
+        if self.schedule is None:
+            return None
+        is_as_logged = self.rates and self.options.peak_lr is None
+        return float(max(self.schedule.lr.max(), self.rates[0].values.max() if is_as_logged else 0))
 
     @property
     def training(self) -> Curve | None:

@@ -16,7 +16,8 @@ from optsched.schedules.schedule import Counts, Floats
 Mask = NDArray[np.bool_]
 
 CONSOLE, TABLE, EVENTS, MLFLOW = "console text", "table", "TensorBoard events", "MLflow"
-JSON, JSON_LINES = "JSON", "JSON Lines"
+JSON, JSON_LINES, PATTERN = "JSON", "JSON Lines", "lines by pattern"
+WANDB, MLLOG = "Weights & Biases", "MLPerf events"
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,9 @@ class Source:
     "step 100/3000" under the counter's name. `run` tells apart the runs of one file.
     Console text has its `kinds` of line, from which inference makes the columns. A store
     `has_bare_steps` if its own step is whatever a script passed. Dialects look at the `opening`
-    text, and fill in `stated`, and `units` with a counter's basis, reason and unit.
+    text, and fill in `stated`, and `units` with a counter's basis, reason and unit. `settings` are
+    those that a store keeps, and `schedule` the options that they amount to, for a log with no
+    rates. `starts` are the rows that announce the start of training.
     """
 
     path: str
@@ -139,6 +142,9 @@ class Source:
     kinds: list[dict[str, Column]] = field(default_factory=list)
     has_bare_steps: bool = False
     opening: str = ""
+    settings: dict[str, Any] = field(default_factory=dict)
+    schedule: dict[str, Any] = field(default_factory=dict)
+    starts: Counts = field(default_factory=lambda: np.empty(0, np.int64))
     accumulation: int = 1
     stated: Reading = field(default_factory=Reading)
     units: dict[str, tuple[str, str, str]] = field(default_factory=dict)
@@ -156,6 +162,12 @@ class Source:
     @property
     def measures(self) -> list[str]:
         return [name for name, c in self.columns.items() if len(c) and names.is_measure(name)]
+
+    def number(self, setting: str) -> float | None:
+        try:
+            return value if np.isfinite(value := float(self.settings[setting])) else None
+        except (KeyError, ValueError, TypeError, OverflowError):
+            return None
 
     def put(self, name: str, column: Column) -> None:
         self.columns[name] = column

@@ -1,13 +1,13 @@
 """Which loss of each run a fit should use, and whether a run overfits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from optsched.logs.log import UPDATES, Curve, Log
 
-# A fit needs this many losses in all, after the share of each run that it skips.
+# A fit needs eight losses in all, and this many after the share of each run that it skips.
 FEWEST_FITTED, SKIPPED_SHARE = 8, 0.1
 # The held-out loss must end this far above its best, and well beyond its own noise.
 _RISE, _DEVIATIONS = 0.02, 3.0
@@ -46,7 +46,7 @@ def is_enough_to_fit(curves: Sequence[Curve]) -> bool:
     if not all(map(len, steps)):
         return False
     late = [int((at >= max(SKIPPED_SHARE * at[-1], 1)).sum()) for at in steps]
-    return sum(late) >= FEWEST_FITTED
+    return sum(late) >= FEWEST_FITTED and sum(map(len, steps)) > FEWEST_FITTED
 
 
 def best_before_overfitting(training: Curve | None, held_out: Curve | None) -> int | None:
@@ -75,6 +75,9 @@ def best_before_overfitting(training: Curve | None, held_out: Curve | None) -> i
 
 def judge(runs: Sequence[Losses]) -> list[Verdict]:
     """Keep each run's loss up to any overfitting; or, if those are too few, its training loss."""
+    if any(map(_is_held_out, runs)) and all(run.held_out and not run.is_fixed for run in runs):
+        # A short run, such as a false start, has too few held-out losses alone, but not with these.
+        runs = [replace(run, chosen=run.held_out or run.chosen) for run in runs]
     verdicts = list(map(_up_to_overfitting, runs))
     if any(run.is_fixed or run.training is None for run in runs):
         return verdicts

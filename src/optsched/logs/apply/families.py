@@ -1,9 +1,12 @@
 """Schedules by family: one that the user states, and one that the logged rates follow."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import least_squares
 
 from optsched.errors import InputError
+from optsched.logs.log import Curve
 from optsched.logs.options import LogOptions
 from optsched.schedules import Schedule, constant, cosine, linear, warmup_stable_decay
 from optsched.schedules.schedule import Counts, Floats
@@ -12,6 +15,8 @@ from optsched.schedules.schedule import Counts, Floats
 _TOLERANCE = 2e-3
 _LONGEST_WARMUP = 0.2
 _SAMPLES = 60
+# Logged and stated rates agree if they are within this share of the peak.
+_AGREEMENT = 0.02
 # A family, with its rate at some steps from its peak on.
 Start = tuple[str, dict[int, float]]
 
@@ -29,6 +34,40 @@ def stated(options: LogOptions, total: int) -> Schedule:
         return warmup_stable_decay(total, peak, cooldown, warmup=warmup, floor=floor)
     build = cosine if options.schedule == "cosine" else linear
     return build(total, peak, warmup=warmup, floor=floor)
+
+
+def is_followed(rate: Curve, total: int, settings: dict[str, Any]) -> bool:
+    """Whether the logged `rate` is that of the schedule in `settings`, which are `LogOptions`."""
+    try:
+        planned = stated(LogOptions(**settings), total) if "schedule" in settings else None
+    except InputError:
+        return False
+    if planned is None or not len(rate.steps):
+        return False
+    # Trainers differ by a step in when they log a rate.
+    near = [np.interp(rate.steps + shift, planned.starts, planned.lr) for shift in (-2, -1, 0, 1)]
+    gaps = np.abs(np.array(near) - rate.values).min(axis=0)
+    return bool(gaps.max() <= _AGREEMENT * planned.lr.max())
+
+
+def nearest(rate: Curve, total: int) -> str | None:
+    """The family that the logged `rate` follows from its peak on, if it follows one."""
+    if len(rate.steps) < 4:
+        return None
+    top = int(np.argmax(rate.values >= (1 - 1e-3) * rate.values.max()))
+    steps, shares = rate.steps[top:], rate.values[top:] / rate.values.max()
+    if shares.min() > 1 - 1e-3:
+        return "constant" if len(steps) > len(rate.steps) / 2 else None
+    flat = int(np.argmax(shares < 1 - 1e-3))
+    times = (steps - steps[0]) / max(total - steps[0], 1)
+    shapes = {"linear": (0, times), "cosine": (0, np.cos(np.pi * times)), "wsd": (flat, times)}
+    for family, (start, shape) in shapes.items():
+        if len(shape) - start >= 3:
+            line = np.polyval(np.polyfit(shape[start:], shares[start:], 1), shape[start:])
+            is_close = np.abs(line - shares[start:]).max() < _AGREEMENT * np.ptp(shares)
+            if is_close and (family != "wsd" or flat > 2):
+                return family
+    return None
 
 
 def earlier_rates(steps: Counts, rates: Floats, warmup: int | None) -> Start | None:

@@ -53,6 +53,7 @@ def _stated(run: Run, end: int) -> Schedule:
     if total < end:
         raise InputError(f"`total_steps` is {total:,}, and {run.name} runs to step {end:,}.")
     whole = families.stated(run.options, total)
+    run.planned = whole if total > end else None
     starts = whole.starts[whole.starts < end]
     schedule = Schedule(whole.lr[: len(starts)], lengths=np.diff(starts, append=end))
     for rate in run.rates[:1]:

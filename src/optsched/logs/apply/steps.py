@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from optsched.errors import InputError
 from optsched.logs import names
 from optsched.logs.log import ROWS
 from optsched.logs.names import Counter
-from optsched.logs.reading import COUNT_ON, EACH_EPOCH, Reading
+from optsched.logs.reading import BELOW, COUNT_ON, EACH_EPOCH, NEW_RUN, REDRAWN, Reading
 from optsched.logs.source import JSON, Column, Source, distinct, filled
 from optsched.schedules.schedule import MAX_STEPS, Counts, Floats
 
-ABOVE, BELOW, REDRAWN = "above", "below", "redrawn"
 _LARGEST_COUNT = 2**53
 
 
@@ -34,7 +34,9 @@ class Rows:
         """The step of every row that has one."""
         name = reading.step
         if name is None or reading.step_unit == ROWS:
-            steps = self._by_rows(name)
+            steps = self._by_rows(
+                name, self.source.starts[: None if reading.restarts == NEW_RUN else 0]
+            )
         else:
             steps = self.counted(name, reading)
             if reading.restarts == EACH_EPOCH:
@@ -116,6 +118,8 @@ class Rows:
 
     def _across_epochs(self, steps: Floats, length: float) -> Floats:
         progress = self.progress(steps)
+        if not len(progress) or length + 1 < progress.values.max():
+            raise InputError(f"{self.source.path} counts past the epoch_length of its `reading`.")
         epochs = Column(progress.rows, np.floor(self.epoch.latest(progress.rows)))
         first = np.nanmin(epochs.values, initial=1.0)
         counted = (filled(epochs.values, first) - first) * length + progress.values
@@ -156,10 +160,13 @@ class Rows:
                 steps[places[opens]] = np.where(after > progress.values[0], after, start)[opens]
         return steps
 
-    def _by_rows(self, epoch: str | None) -> Floats:
-        """Count the leading loss's rows. Where its epoch goes back, so does the count."""
+    def _by_rows(self, epoch: str | None, starts: Counts) -> Floats:
+        """Count the lead's rows from each of `starts`. Where its epoch goes back, so does that."""
         counts = np.arange(1.0, len(self.lead) + 1)
-        epochs = self.epochs(epoch)[self.places(self.lead)] if epoch else counts
+        is_epoch = epoch and names.counter(epoch) == Counter.EPOCH
+        epochs = self.epochs(epoch)[self.places(self.lead)] if epoch and is_epoch else counts.copy()
+        done_before = Column(starts, np.searchsorted(self.lead.rows, starts).astype(float))
+        counts -= np.nan_to_num(done_before.latest(self.lead.rows))
         backs = 1 + np.flatnonzero(np.diff(epochs) < 0)
         for back in backs if len(backs) < 1000 else []:
             done = counts[:back][epochs[:back] < epochs[back]]

@@ -3,15 +3,20 @@
 import numpy as np
 
 from optsched.logs import names
+from optsched.logs.settings.statements import Settings
 from optsched.logs.source import Column, Source
 
 NAME = "Lightning"
+SENTENCES = (r"(?m)^(?P<summary_of_params>[\d.]+ ?[KMB]?) +Total params",)
 
 
 def recognises(source: Source) -> bool:
-    """Its rows leave blank whatever was not logged in that call, or count updates from 0."""
     step, epoch = source.columns.get("step"), source.columns.get("epoch")
-    return bool(source.is_table and step and epoch and not (epoch.values % 1).any())
+    if not (source.is_table and step and epoch) or (epoch.values % 1).any():
+        return False
+    # It leaves blank whatever was not logged in a row's call, and counts updates from 0.
+    has_blanks = any(len(source.columns[name]) < len(step) for name in source.measures)
+    return has_blanks or bool(np.gcd.reduce((step.values[:3] + 1).astype(np.int64)) > 1)
 
 
 def explain(source: Source) -> None:
@@ -24,6 +29,21 @@ def explain(source: Source) -> None:
                 f"the last {name!r} is logged after the run's end, and may be of the test set or "
                 "of another checkpoint; if so, remove its row"
             )
+
+
+def settle(settings: Settings) -> None:
+    """Its summary of the model is rounded, and is of one shard where the model is split."""
+    is_split = settings.values("parallel|megatron") or any(
+        word in str(strategy).lower()
+        for strategy in settings.values("strategy$").values()
+        for word in ("fsdp", "deepspeed")
+    )
+    if (
+        (size := settings.find("summary_of_params"))
+        and not is_split
+        and not settings.find("parameters")
+    ):
+        settings.conclude("rounded_parameters", size.number, f"the rounded {size.source}")
 
 
 def _average_batches(source: Source, name: str) -> None:

@@ -99,7 +99,9 @@ class _Reader:
         for shape, lines in members.items():
             if shape not in self.shapes:
                 line = data[line_starts[lines[0]] : line_starts[lines[0] + 1] - 1] if shape else b""
-                self.shapes[shape] = self._parsed(bytes(line[:_LONGEST_LINE]).decode(), shape)
+                self.shapes[shape] = self._parsed(
+                    bytes(line[:_LONGEST_LINE]).decode(), shape, len(lines)
+                )
         batches: dict[tuple[_Slot, ...], list[int]] = defaultdict(list)
         for slots, lines in self._slotted(members):
             batches[slots] += lines
@@ -118,10 +120,15 @@ class _Reader:
                 self.count += len(index)
         self.lines += len(line_starts)
 
-    def _parsed(self, line: str, shape: bytes) -> _Shape:
+    def _parsed(self, line: str, shape: bytes, count: int) -> _Shape:
         is_worth_reading = self.asked or _WORTH_READING.search(shape)
-        slots = self._slots(line, fields(line, self.asked)) if is_worth_reading else ()
+        found = fields(line, self.asked) if is_worth_reading else []
+        slots = self._slots(line, found)
         is_report = any(names.is_measure(slot.name) for slot in slots)
+        if (is_report or count > 2) and len(self.others) < 100:  # Not those of source code.
+            self.others |= {
+                f.name: None for f in found if not names.is_series(f.name) and f.name not in MARKS
+            }
         return _Shape(line, None if is_report else as_heading(line), {None: slots})
 
     def _slotted(
@@ -164,8 +171,6 @@ class _Reader:
                 slots.append(slot(field.name, field.span))
                 if field.total and names.counter(field.name) is not None:
                     slots.append(slot(field.name + TOTAL, field.total))
-            elif len(self.others) < 100:
-                self.others[field.name] = None
         return tuple(slots)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from optsched.errors import InputError
 from optsched.files.jit import kernel
 from optsched.logs import limits
+from optsched.logs.formats.protobuf import field
 from optsched.schedules.schedule import Floats
 
 _EVENT_TIME, _EVENT_STEP, _EVENT_SUMMARY = 1, 2, 5
@@ -87,16 +88,16 @@ def _scan(data: Any) -> tuple[Any, int, int]:
             break
         if not _intact(data, start, end):
             return found[:count], at, _DAMAGED
-        time_at, _ = _field(data, start, end, _EVENT_TIME)
-        step, _ = _field(data, start, end, _EVENT_STEP)
-        place, stop = _field(data, start, end, _EVENT_SUMMARY)
+        time_at, _ = field(data, start, end, _EVENT_TIME)
+        step, _ = field(data, start, end, _EVENT_STEP)
+        place, stop = field(data, start, end, _EVENT_SUMMARY)
         if stop < 0:
             return found[:count], at, _NOT_EVENTS
         while place < stop:
-            first, place = _field(data, place, stop, 1)
+            first, place = field(data, place, stop, 1)
             if place <= 0:
                 break
-            tag_at, tag_end = _field(data, first, place, _VALUE_TAG)
+            tag_at, tag_end = field(data, first, place, _VALUE_TAG)
             value_at, size = _scalar(data, first, place)
             if size and tag_end > 0:
                 time_at = time_at if 0 < time_at < end else len(data)
@@ -110,52 +111,17 @@ def _scan(data: Any) -> tuple[Any, int, int]:
 @kernel
 def _scalar(data: Any, start: int, end: int) -> tuple[int, int]:
     """The place and size of the one number in a `Value`. The size is 0 if it holds none."""
-    at, stop = _field(data, start, end, _VALUE_SIMPLE)
+    at, stop = field(data, start, end, _VALUE_SIMPLE)
     if stop > 0 and stop - at == 4:
         return at, 4
-    start, end = _field(data, start, end, _VALUE_TENSOR)
-    kind, _ = _field(data, start, end, _TENSOR_TYPE)
+    start, end = field(data, start, end, _VALUE_TENSOR)
+    kind, _ = field(data, start, end, _TENSOR_TYPE)
     if kind != _FLOAT and kind != _DOUBLE:
         return 0, 0
-    at, stop = _field(data, start, end, _TENSOR_CONTENT)
+    at, stop = field(data, start, end, _TENSOR_CONTENT)
     if stop <= at:
-        at, stop = _field(data, start, end, _TENSOR_FLOATS if kind == _FLOAT else _TENSOR_DOUBLES)
+        at, stop = field(data, start, end, _TENSOR_FLOATS if kind == _FLOAT else _TENSOR_DOUBLES)
     return (at, stop - at) if stop > 0 and stop - at == 4 * kind else (0, 0)
-
-
-@kernel
-def _field(data: Any, at: int, end: int, wanted: int) -> tuple[int, int]:
-    """The start and end of a field's bytes, or its integer and 0.
-
-    An absent field gives (0, 0), and a broken message (0, −1).
-    """
-    while at < end:
-        key, at = _varint(data, at, end)
-        kind, size = key & 7, 0
-        if kind == 0 or kind == 2:
-            size, at = _varint(data, at, end)
-        elif kind == 1 or kind == 5:
-            size = 8 if kind == 1 else 4
-        else:
-            return 0, -1
-        if at > end or (kind != 0 and not 0 <= size <= end - at):
-            return 0, -1
-        if key >> 3 == wanted:
-            return (size, 0) if kind == 0 else (at, at + size)
-        at += size if kind else 0
-    return 0, 0
-
-
-@kernel
-def _varint(data: Any, at: int, end: int) -> tuple[int, int]:
-    """The number, and the place after it, which is past `end` if the number is cut short."""
-    number = shift = 0
-    while at < end and shift < 64:
-        number |= int(data[at] & 0x7F) << shift
-        shift, at = shift + 7, at + 1
-        if data[at - 1] < 0x80:
-            return number, at
-    return 0, end + 1
 
 
 @kernel

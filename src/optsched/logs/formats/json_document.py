@@ -10,7 +10,7 @@ import numpy as np
 
 from optsched.errors import InputError
 from optsched.logs import limits, names
-from optsched.logs.formats.json_records import add_cells, add_records, too_deep
+from optsched.logs.formats.json_records import add_cells, add_records, flattened, too_deep
 from optsched.logs.source import Collector
 from optsched.schedules.schedule import Counts
 
@@ -47,6 +47,9 @@ class Document:
         self.text, self.collector = text, collector
         self.at = self.rows = 0
         self.lists: list[_List] = []
+        self.is_cut = False
+        # A history may end with a summary of the run's speed, which shows its batch.
+        self.speeds: dict[str, Any] = {}
 
     def read(self) -> None:
         loose = []
@@ -56,12 +59,21 @@ class Document:
         records = [record for record in loose if isinstance(record, dict)]
         if not self.rows:  # One record, or several written one after another.
             add_records(self.collector, records, self._take_rows(len(records), ()))
-        elif records and isinstance(total := records[0].get("max_steps"), int):
-            add_cells(self.collector, "max_steps", [total], np.array([1]))
+        elif records:
+            self.collector.source.settings = flattened(records[0] | self.speeds)
+            if isinstance(total := records[0].get("max_steps"), int):
+                add_cells(self.collector, "max_steps", [total], np.array([1]))
 
     def _peek(self) -> str:
         self.at = _SPACE.match(self.text, self.at).end()  # type: ignore[union-attr]
         return self.text[self.at : self.at + 1]
+
+    def _goes_on(self, closing: str) -> bool:
+        """A document that is still being written ends within its history."""
+        if not self._peek() and not self.is_cut:
+            self.is_cut = True
+            self.collector.source.note("the JSON is cut short, and is read as far as it is whole")
+        return self._peek() not in (closing, "")
 
     def _decode(self) -> Any:
         value, self.at = _DECODER.raw_decode(self.text, self.at)
@@ -79,7 +91,7 @@ class Document:
     def _object(self, keys: tuple[str, ...]) -> dict[str, Any] | None:
         self.at += 1
         found = {}
-        while self._peek() != "}":
+        while self._goes_on("}"):
             key, colon = self._decode(), _COLON.match(self.text, self.at)
             if not isinstance(key, str) or colon is None:
                 raise json.JSONDecodeError("Expecting a key and a colon", self.text, self.at)
@@ -107,7 +119,7 @@ class Document:
             self.at = start
             self.lists.append(_List(keys[:-1], keys[-1] if keys else names.VALUE, self._decode()))
             return
-        while self._peek() != "]":
+        while self._goes_on("]"):
             self._add_batch(keys, self._many() or self._one_by_one())
         self.at += 1
 
@@ -124,8 +136,14 @@ class Document:
 
     def _one_by_one(self) -> list[Any]:
         entries: list[Any] = []
-        while len(entries) < _BATCH and self._peek() != "]":
-            entries.append(self._decode())
+        while len(entries) < _BATCH and self._goes_on("]"):
+            try:
+                entries.append(self._decode())
+            except json.JSONDecodeError:
+                rest = self.text[self.at : self.at + _STRETCH]
+                if len(rest) == _STRETCH or rest.count("]") > rest.count("["):
+                    raise
+                self.at = len(self.text)
         return entries
 
     def _add_batch(self, keys: tuple[str, ...], batch: list[Any]) -> None:
@@ -135,6 +153,9 @@ class Document:
                 batch = [{name if k == names.VALUE else k: v for k, v in r.items()} for r in batch]
                 keys = keys[:-1]
             self._add_group(keys, batch)
+            self.speeds |= {
+                k: x for r in batch[-3:] for k, x in r.items() if k.endswith("_per_second")
+            }
         elif kinds == {list} and set(map(len, batch)) in ({2}, {3}):
             # TensorBoard's download has the time, the step and the value.
             self._add_group(keys[:-1], [{"step": row[-2], name: row[-1]} for row in batch])

@@ -75,6 +75,8 @@ def parse_document(path: str, text: str, asked: frozenset[str]) -> Source:
         raise
     except ValueError as error:
         raise InputError(f"{path} is not valid JSON: {error}.") from error
+    if document.is_cut and not document.rows:
+        raise InputError(f"{path} is not valid JSON: it is cut short.")
     return _finished(document.collector)
 
 

@@ -70,6 +70,15 @@ def add_cells(
     collector.add(name, rows, values)
 
 
+def flattened(value: Any, key: str = "", depth: int = 0) -> dict[str, Any]:
+    """Nested settings, with their keys joined by dots."""
+    if not isinstance(value, dict):
+        return {key: value}
+    inner = value.items() if depth < limits.MAX_NESTING else ()
+    parts = (flattened(x, f"{key}.{name}".lstrip(".").lower(), depth + 1) for name, x in inner)
+    return {name: x for part in parts for name, x in part.items()}
+
+
 def _is_blank(cell: Any) -> bool:
     return cell is None or isinstance(cell, dict) or cell in ("", "N/A", "n/a", "No log", [])
 

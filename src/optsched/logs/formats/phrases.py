@@ -40,7 +40,8 @@ _PAIR = re.compile(rf"\b({_TRAINING})(?:[ _]loss)? ?/ ?({_HELD_OUT})(?![a-z])")
 _SECOND = re.compile(rf" */ *({NUMBER})")
 _SPLIT_AFTER = re.compile(rf" ?\(({_TRAINING}|{_HELD_OUT})\)(?! *[:=]? *\d)")
 _PREFIX = re.compile(
-    r".{0,120}?\b(info|debug|warning)\b *(\]:?|[:|-])?"
+    r"(info|debug|warning):[\w.]+:(?!\d)"  # Python's default
+    r"|.{0,120}?\b(info|debug|warning)\b *(\]:?|[:|-])?"
     r"|\[?[\d/-]{5,10}[ t]\d\d:\d\d:[\d.,]*\d\]?( ?[:|-])?"
     r"|[iw]\d{4} [\d:. ]+ [\w.]+:\d+\]"  # glog
 )
@@ -50,6 +51,7 @@ _ASIDE = (
 _HEADING = re.compile(
     rf"\W*({_ASIDE})*(({_HELD_OUT})\b\W*({_ASIDE})*|(evaluating|validating) [^:=]{{0,60}})"
 )
+_START = re.compile(r"\W*((start|begin)\w* (to |of |the )?train\w*|train\w* (start|begin)\w*)\W*")
 _BRACKETED_COUNT = re.compile(r" +\[(\d+)\] ")
 _BEST = re.compile(r"(?<![\w./-])best(?![\w/-])")
 # A row of a table that has a name and its value on each line.
@@ -74,7 +76,8 @@ BAR, LEADING_NUMBER = "progress bar", "leading number"
 # Fields that hold no value of the run, and only say what kind of line theirs is.
 HEADING, THOUSANDS, RECAP = "<heading>", "<thousands>", "<recap>"
 BATCH_OF_TEST, MEAN_OF_TEST = "<looped>", "<looped and averaged>"
-MARKS = frozenset({HEADING, THOUSANDS, RECAP, BATCH_OF_TEST, MEAN_OF_TEST})
+START = "<start>"
+MARKS = frozenset({HEADING, START, THOUSANDS, RECAP, BATCH_OF_TEST, MEAN_OF_TEST})
 # Ends the name of a loss that follows a held-out metric, as in "val acc 0.9, loss 2.1".
 AFTER_METRIC = " (after val)"
 # Ends the name of a loss that its line has named before.
@@ -100,6 +103,8 @@ def fields(line: str, asked: frozenset[str]) -> list[Field]:
     word in its name.
     """
     message = without_prefix(line)
+    if _START.fullmatch(message[:200]):
+        return [Field(START, (0, 0))]
     is_heading = bool(_HEADING.fullmatch(message[:200]))
     line = _QUALIFIER.sub(_blanked, _STAMPS.sub(lambda stamp: "|" * len(stamp[0]), line))
     if _BOXED.fullmatch(line):
@@ -257,6 +262,8 @@ def _name(phrase: str, value: re.Match[str], line: str, previous: str) -> str:
         return spelling
     if value["unit"] == "it" and after.startswith(" ["):
         return BAR
+    if value["unit"] in ("st", "nd", "rd", "th") and (unit := _COUNTED_AFTER.match(after)):
+        return counter_spelling([unit[1]])
     if value["unit"]:
         return ""  # A time, a size or a share.
     is_whole = number.replace(",", "").isdigit()
@@ -286,7 +293,7 @@ def _name(phrase: str, value: re.Match[str], line: str, previous: str) -> str:
             return "epoch"
         if phrase in names.TRAINING and re.match(r" \[ *\d+/", after):
             return "epoch"
-        if previous == "epoch" and before.endswith(",") and after.startswith("]"):
+        if previous == "epoch" and before.endswith((",", "][")) and after.startswith("]"):
             return "batch"
         if not before.strip("[#"):
             return LEADING_NUMBER

@@ -5,7 +5,7 @@ import unicodedata
 
 from optsched.logs.translation import in_english
 
-_COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 # Some ways of saving a log lose the escape character, or spell it out.
 _BARE_COLOUR = re.compile(r"\[[0-9;]{1,20}m")
 _SPELT_ESCAPES = ("^[[", "\\x1b[", "\\033[", "\\u001b[", "#033[")
@@ -29,7 +29,7 @@ _SAMPLE = 50_000
 
 def plain(block: str) -> bytes:
     """The text in lower-case ASCII, without colours, and with a line for each redrawn bar."""
-    block = _COLOUR.sub("", block)
+    block = COLOUR.sub("", block)
     if _BARE_COLOUR.search(block):
         for escape in _SPELT_ESCAPES:
             block = block.replace(escape, "[")

@@ -6,10 +6,21 @@ import numpy as np
 
 from optsched.errors import InputError
 from optsched.logs import names
-from optsched.logs.apply.steps import ABOVE, BELOW, REDRAWN, Rows, first_step, interval, resets
+from optsched.logs.apply.steps import Rows, first_step, interval, resets
 from optsched.logs.log import CALLS, EPOCHS, EXAMPLES, ROWS, STEPS, TOKENS, UPDATES
 from optsched.logs.names import Counter
-from optsched.logs.reading import ASSUMED, COUNT_ON, EACH_EPOCH, GIVEN, STATED, Reading
+from optsched.logs.reading import (
+    ABOVE,
+    ASSUMED,
+    BELOW,
+    COUNT_ON,
+    EACH_EPOCH,
+    GIVEN,
+    NEW_RUN,
+    REDRAWN,
+    STATED,
+    Reading,
+)
 from optsched.logs.source import Column, changed, distinct, filled, usual
 from optsched.schedules.schedule import MAX_STEPS, Floats
 
@@ -20,7 +31,8 @@ def with_counting(rows: Rows, reading: Reading) -> Reading:
     """The reading, with all that `rows.steps` needs."""
     name = rows.source.find(reading, "step") if reading.step else _best_counter(rows)
     if name is None:
-        return reading.decide(ASSUMED, "no counter moves with the loss", step_unit=ROWS)
+        reading = reading.decide(ASSUMED, "no counter moves with the loss", step_unit=ROWS)
+        return _with_false_starts(rows, reading)
     reading = reading.decide(ASSUMED, "the best counter that moves with the loss", step=name)
     reading = replace(reading, step=name)
     if names.counter(name) == Counter.EPOCH:
@@ -71,13 +83,29 @@ def _moves(rows: Rows, name: str, *, carried: bool) -> bool:
         is_in_epochs = kind <= Counter.BATCH and len(rows.epoch) > 1
         return rising > (0.4 if is_in_epochs else 0.7) or (kind == Counter.EPOCH and moves)
     if kind == Counter.BATCH and name not in rows.source.totals:
-        return rising > 0.5  # Or else it is the size of the batch.
+        in_epoch = change[np.diff(np.nan_to_num(rows.epoch.latest(lead[known]))) == 0]
+        # Or else it is the size of the batch.
+        return rising > 0.5 or (len(in_epoch) > 1 and bool((in_epoch > 0).all()))
     return moves or bool((np.diff(rows.epoch.latest(lead[known])) > 0).any())
 
 
 def _has_a_row_an_epoch(rows: Rows) -> bool:
     epochs = rows.epoch.latest(rows.lead.rows)
     return len(epochs) > 2 and bool((np.diff(epochs) == 1).all())
+
+
+def _with_false_starts(rows: Rows, reading: Reading) -> Reading:
+    """With no count, a new start shows by its announcement, and a loss that is high again."""
+    losses = rows.lead.values
+    firsts = distinct(np.searchsorted(rows.lead.rows, rows.source.starts))
+    again = firsts[(firsts > 0) & (firsts < len(losses))]
+    if not len(again) or not (losses[again] > 0.8 * losses[0] + 0.2 * np.nanmin(losses)).all():
+        return reading
+    rows.notes.append(
+        f"In {rows.source.path}, training is announced {len(again):,} more time(s), and its loss "
+        "starts afresh, so the rows are counted anew from each."
+    )
+    return reading.decide(ASSUMED, "training is announced again", restarts=NEW_RUN)
 
 
 def _by_epochs(rows: Rows, name: str, reading: Reading) -> Reading:
@@ -236,6 +264,9 @@ def _unit(rows: Rows, name: str, reading: Reading) -> tuple[str, str, str]:
         return ASSUMED, "the name is that of a dashboard's own count", CALLS
     is_each = len(at) > 2 and (np.diff(at) == 1).all() and kind > Counter.GLOBAL_STEP
     if is_each and not is_chosen and reading.restarts != EACH_EPOCH:
+        epochs = [source.number(key) for key in source.settings if names.is_epoch_total(key)]
+        if source.has_bare_steps and len(at) in epochs:
+            return STATED, "there is one for each of the epochs in its settings", EPOCHS
         if _has_a_row_an_epoch(rows) and rows.epoch.values[0] == at[0] == 0:
             return ASSUMED, "it moves with the epoch", EPOCHS
         held_out = max(

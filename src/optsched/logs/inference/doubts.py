@@ -1,4 +1,4 @@
-"""Signs that the loss to be fitted is not the one that the user would choose."""
+"""Signs that a run's loss or rate is not what it seems."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _CALMING = 3.0
 
 
 def doubts(run: Run) -> list[str]:
-    return _possibly_held_out(run) + _running_mean(run)
+    return _possibly_held_out(run) + _running_mean(run) + _rounded_rate(run)
 
 
 def _possibly_held_out(run: Run) -> list[str]:
@@ -28,6 +28,21 @@ def _possibly_held_out(run: Run) -> list[str]:
     ][:1]
 
 
+def _rounded_rate(run: Run) -> list[str]:
+    """No run goes on for long at a rate of 0."""
+    if len(run.rates) != 1 or not run.losses or run.options.schedule:
+        return []
+    rate = run.rates[0]
+    moving = np.flatnonzero(rate.values)
+    zeros = rate.steps[moving[-1] + 1 :] if len(moving) else rate.steps[:0]
+    if len(zeros) < 3 or zeros[-1] - zeros[0] < 0.02 * zeros[-1]:
+        return []
+    return [
+        f"{run.name} logs a rate of 0 from step {zeros[0]:,} on, as if its rates were coarsely "
+        "rounded; if so, state them with `schedule` and `peak_lr`, or give them with `lr_file`."
+    ]
+
+
 def _running_mean(run: Run) -> list[str]:
     """A mean that starts again with each epoch moves less and less as the epoch goes on."""
     loss, held_out = run.training, run.held_out
@@ -41,10 +56,14 @@ def _running_mean(run: Run) -> list[str]:
     # Any loss calms down during its first epoch, so that one shows nothing.
     epochs = np.split(loss.values, turns[:_MOST_EPOCHS])[1:_MOST_EPOCHS]
     calms = []
-    for values in epochs:
+    for turn, values in zip(turns, epochs, strict=False):
         if len(values) >= _FEWEST_IN_AN_EPOCH:
             early, *_, late = np.array_split(np.abs(np.diff(values, 2)), 3)
-            calms.append(early.mean() > _CALMING * late.mean())
+            # Or it has no noise at all, and leaps where it starts again.
+            moves = np.diff(values)
+            leap = abs(values[0] - loss.values[turn - 1])
+            is_smooth = (moves < 0).all() and leap > _CALMING * np.abs(moves).max()
+            calms.append(early.mean() > _CALMING * late.mean() or is_smooth)
     if sum(calms) < max(_FEWEST_EPOCHS, 0.7 * len(calms)):
         return []
     return [

@@ -24,7 +24,8 @@ def _refuse_summaries(source: Source) -> None:
     """A dashboard's table of runs has a row a run, which would pass for a row a step."""
     label = source.labels.get("name")
     has_states = {"state", "status", "runtime", "created"}.intersection(source.names)
-    if label and has_states and 2 * len(label.texts) > len(label.codes) > 1:
+    is_ours = "final_loss" in source.names and {"log", "parameters"}.intersection(source.names)
+    if is_ours or (label and has_states and 2 * len(label.texts) > len(label.codes) > 1):
         raise InputError(
             f"{source.path} is a table of runs, with only the last values of each; "
             "export a chart of the loss, or each run's history."

@@ -93,6 +93,7 @@ def with_losses(losses: Mapping[str, Curve], reading: Reading) -> tuple[Reading,
         if len(found) == 1:
             reading = reading.decide(ASSUMED, "by its name", **{decision: found[0].name})
     training, held_out = sides
+    training = [curve for curve in training if curve not in held_out]
     is_enough = any(len(curve.finite().steps) >= ENOUGH_HELD_OUT for curve in held_out)
     chosen = [curve.name for curve in (held_out if is_enough or not training else training)]
     if len(chosen) > 1:
@@ -110,8 +111,11 @@ def _main_losses(losses: Mapping[str, Curve], *, held_out: bool) -> list[Curve]:
     ranks = {name: rank for name in losses if (rank := names.loss_rank(name)) is not None}
     # A lone value is a summary, such as the Trainer's closing train_loss.
     usable = [name for name in ranks if counts[name] > 1] or list(ranks)
-    usable = [name for name in usable if ranks[name] < BY_ANOTHER_NAME] or usable
-    found = [name for name in usable if names.is_held_out(name) == held_out]
+    plain = [name for name in usable if ranks[name] < BY_ANOTHER_NAME] or usable
+    found = [name for name in plain if names.is_held_out(name) == held_out]
+    if held_out and not found:  # A bare "val" may be an accuracy, but that would rise.
+        vague = [name for name in usable if names.is_held_out(name)]
+        found = [name for name in vague if losses[name].values[-1] < losses[name].values[0]][:1]
     found = [name for name in found if not any(_is_term(name, other) for other in found)]
     means = [losses[name] for name in found if _MEANS.intersection(names.words(name))]
     found = [name for name in found if not _is_a_sum(losses[name], means)]
@@ -125,7 +129,7 @@ def _main_losses(losses: Mapping[str, Curve], *, held_out: bool) -> list[Curve]:
     found = sorted((n for n in found if standing(n) == best), key=lambda name: -counts[name])
     first, metrics = losses[found[0]], [names.run_and_metric(name)[1] for name in found]
     # The terms of a detector's loss are each logged for both splits, and have no total.
-    are_terms = best[0] == _A_TERM and all(_has_twin(name, usable) for name in found)
+    are_terms = best[0] == _A_TERM and all(_has_twin(name, plain) for name in found)
     # Names such as val_loss/0 and val_loss/1 are of different data, and loss and train_loss not.
     if are_terms or (best[0] < _A_TERM and not any(map(str.isdigit, "".join(metrics)))):
         return [first]

@@ -6,7 +6,15 @@ from collections import defaultdict
 import numpy as np
 
 from optsched.logs import names
-from optsched.logs.formats.phrases import BAR, LEADING_NUMBER, MARKS, SECOND, THOUSANDS, TOTAL
+from optsched.logs.formats.phrases import (
+    BAR,
+    LEADING_NUMBER,
+    MARKS,
+    SECOND,
+    START,
+    THOUSANDS,
+    TOTAL,
+)
 from optsched.logs.inference.evaluations import with_evaluations
 from optsched.logs.inference.groups import (
     Group,
@@ -29,7 +37,7 @@ _LINES_BEFORE_START = 30
 def with_columns(text: Source) -> Source:
     """The columns of the run's own lines, with summaries and other loops under other names."""
     notes: list[str] = []
-    groups = with_evaluations(once_each(text.kinds, notes), notes)
+    groups = with_evaluations(once_each([g for g in text.kinds if START not in g], notes), notes)
     groups = _epochs_and_batches(_unrounded(list(map(_without_reset_bars, groups))))
     collector, totals = Collector(text.path, text.format, text.asked), defaultdict(list)
     for group in _main_bar(_apart(_main_loop(_progress(groups, text.asked)))):
@@ -47,6 +55,7 @@ def with_columns(text: Source) -> Source:
     source.notes = text.notes + [f"In {text.path}, {note}." for note in dict.fromkeys(notes)]
     source.totals = {name: merged(parts) for name, parts in totals.items()}
     source.names += [name for name in text.names if name not in source.names]
+    source.starts = all_rows([group for group in text.kinds if START in group])
     source.opening, text.kinds = text.opening, []
     source.accumulation = int(found[1]) if (found := _ACCUMULATION.search(text.opening)) else 1
     return source

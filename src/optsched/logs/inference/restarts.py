@@ -6,9 +6,9 @@ import numpy as np
 
 from optsched.logs import names
 from optsched.logs.apply.ordering import is_shuffled
-from optsched.logs.apply.steps import resets
 from optsched.logs.reading import NEW_RUN, RESUME
 from optsched.logs.source import Track
+from optsched.schedules.schedule import Counts
 
 _FEWEST_IN_A_RUN = 5
 Tracks = dict[str, Track]
@@ -39,7 +39,7 @@ def attempts(tracks: Tracks, restarts: str | None) -> list[Tracks]:
     parts: list[Tracks] = [{} for _ in range(len(starts) + 1)]
     for name, track in tracks.items():
         # An evaluation at step 0 comes before its run's first training loss.
-        backs = resets(track.steps)
+        backs = _returns(track.steps)
         cuts = (
             backs if len(backs) == len(starts) else np.searchsorted(track.rows, lead.rows[starts])
         )
@@ -49,13 +49,18 @@ def attempts(tracks: Tracks, restarts: str | None) -> list[Tracks]:
     return parts
 
 
+def _returns(steps: Counts) -> Counts:
+    """Where the count goes back to its start. One script counts from 0, and the next from 1."""
+    return 1 + np.flatnonzero((np.diff(steps) < 0) & (steps[1:] <= np.maximum(steps[:1], 1)))
+
+
 def _fresh_starts(lead: Track, *, is_always: bool) -> list[int]:
     """A short attempt before a longer one is a false start, which the longer one replaces."""
     steps, values = lead.steps, lead.values
     backs = 1 + np.flatnonzero(np.diff(steps) < 0)
     if not len(backs) or is_shuffled(steps, backs):
         return []
-    edges, starts = [0, *resets(steps).tolist(), len(steps)], []
+    edges, starts = [0, *_returns(steps).tolist(), len(steps)], []
     for start, middle, stop in zip(edges, edges[1:], edges[2:], strict=False):
         old, new = slice(start, middle), slice(middle, stop)
         _, here, there = np.intersect1d(steps[old], steps[new], return_indices=True)

@@ -36,9 +36,8 @@ def with_scale(run: Run) -> Reading:
         "their last loss. If its steps are updates after all, give `updates_per_step` 1."
     )
     scale = {"updates_per_step": 1 / size, "step_offset": 1 - phase - size * (phase > 1)}
-    return replace(reading, step_unit=None).decide(
-        ASSUMED, reason, step_unit=MICRO_BATCHES, **scale
-    )
+    reading = reading if unit == MICRO_BATCHES else replace(reading, step_unit=None)
+    return reading.decide(ASSUMED, reason, step_unit=MICRO_BATCHES, **scale)
 
 
 def _accumulation(run: Run) -> tuple[int, int] | None:

@@ -1,0 +1,1 @@
+"""A run's settings: where logs and configs state them, and what they come to."""
