@@ -1,50 +1,18 @@
 """Best rates, fits, claims and figures, on losses whose optima are known."""
 
 import math
-from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
+from made_sweeps import made_points, verdicts
 
-from optsched.claims.experiments import judge, not_run
-from optsched.config.experiments import Tolerances
+from optsched.claims.experiments import not_run
 from optsched.figures import experiments as figures
-from optsched.training.analysis.collect import has_diverged, training_loss
+from optsched.training.analysis.collect import training_loss
+from optsched.training.analysis.divergence import has_diverged
 from optsched.training.analysis.optima import best_rates, scaling_laws
-
-SERIES = [
-    ("resnet", "constant", 0.0, "constant"),
-    ("resnet", "polynomial", 1.0, "annealed"),
-    ("resnet", "wsd", 0.6, "wsd"),
-    ("lm", "constant", 0.0, "constant"),
-    ("lm", "cosine", 0.0, "annealed"),
-]
-
-
-def made_points(constant=0.5, annealed=0.0, wsd_gain=0.05, rates=None, seeds=2, paper=True):
-    """The loss is a parabola in log rate, about 0.1·(T/100)^−exponent."""
-    rows = []
-    rates = np.geomspace(0.002, 1, 16) if rates is None else rates
-    for (model, schedule, shape, part), steps, rate, seed in product(
-        SERIES, [100, 400, 1600, 6400], rates, range(seeds)
-    ):
-        exponent = annealed if schedule in ("polynomial", "wsd") else constant
-        loss = steps**-0.2 * (1 + math.log(rate / 0.1 * (steps / 100) ** exponent) ** 2 / 20)
-        loss *= (1 - wsd_gain * (1 + seed / 10)) if schedule == "wsd" else 1
-        setup = {"model": model, "scale": "paper" if paper else "laptop", "data": "made $up$"}
-        setup |= {"paper_setup": paper, "width": 8, "schedule": schedule, "shape": shape}
-        rows.append(
-            setup | {"steps": steps, "rate": rate, "seed": seed, "loss": loss, "part": part}
-        )
-    return pd.DataFrame(rows)
-
-
-def verdicts(points):
-    best = best_rates(points)
-    claims = judge(points, best, scaling_laws(best), Tolerances(rate_exponent=0.1, loss_gain=0))
-    return {claim.id: claim.verdict for claim in claims}
 
 
 def test_fits_recover_known_exponents_between_grid_points():
@@ -144,9 +112,23 @@ def test_the_training_loss_averages_the_shorter_of_two_windows(step, mean):
     assert training_loss(np.arange(20.0), step, sweep) == pytest.approx(mean, nan_ok=True)
 
 
+GUESS = np.log(10)
+NOISE = 0.2 * np.random.default_rng(0).normal(size=100)
+
+
 @pytest.mark.parametrize(
-    ("last", "diverged"),
-    [(0.5, False), (2.4, False), (2.3026, True), (2.6, True), (float("nan"), True)],
+    ("first", "last", "batch_losses", "diverged"),
+    [
+        (2.5, 0.5, np.linspace(2.5, 0.5, 100) + NOISE, False),
+        (2.5, GUESS, np.linspace(2.5, GUESS, 100) + NOISE, False),
+        (2.5, 2.52, 2.5 + NOISE, False),
+        (GUESS, GUESS, np.full(100, GUESS), False),
+        (2.5, 4.0, np.linspace(2.5, 0.01, 100), False),
+        (2.5, GUESS, np.r_[2.5, 9, 4, np.full(97, GUESS)], True),
+        (2.5, 3.0, np.linspace(2.5, 3.0, 100) + NOISE, True),
+        (2.5, math.nan, np.array([2.5, 600]), True),
+    ],
+    ids=["learnt", "at a guess", "still", "zero readout", "overfit", "dead", "worse", "stopped"],
 )
-def test_a_dead_net_has_diverged_and_a_slow_learner_has_not(last, diverged):
-    assert has_diverged(2.5, last, chance=np.log(10)) == diverged
+def test_a_slow_run_has_not_diverged(first, last, batch_losses, diverged):
+    assert has_diverged(first, last, batch_losses, GUESS) == diverged

@@ -1,11 +1,15 @@
 """Sweeps whose exponent is known, and the one that the paper's authors published."""
 
 import io
+import math
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
+from optsched.claims.experiments import judge
+from optsched.config.experiments import Tolerances
 from optsched.training.analysis.optima import best_rates, scaling_laws
 
 SETUP = {"model": "resnet", "scale": "paper", "data": "made", "paper_setup": True, "width": 32}
@@ -73,6 +77,39 @@ CASES = {
     "collapse at 4 times the best": Case(cliff=4),
     "collapse at twice the best": Case(cliff=2),
 }
+
+
+SERIES = [
+    ("resnet", "constant", 0.0, "constant"),
+    ("resnet", "polynomial", 1.0, "annealed"),
+    ("resnet", "wsd", 0.6, "wsd"),
+    ("lm", "constant", 0.0, "constant"),
+    ("lm", "cosine", 0.0, "annealed"),
+]
+
+
+def made_points(constant=0.5, annealed=0.0, wsd_gain=0.05, rates=None, seeds=2, paper=True):
+    """The loss is a parabola in log rate, about 0.1·(T/100)^−exponent."""
+    rows = []
+    rates = np.geomspace(0.002, 1, 16) if rates is None else rates
+    for (model, schedule, shape, part), steps, rate, seed in product(
+        SERIES, [100, 400, 1600, 6400], rates, range(seeds)
+    ):
+        exponent = annealed if schedule in ("polynomial", "wsd") else constant
+        loss = steps**-0.2 * (1 + math.log(rate / 0.1 * (steps / 100) ** exponent) ** 2 / 20)
+        loss *= (1 - wsd_gain * (1 + seed / 10)) if schedule == "wsd" else 1
+        setup = {"model": model, "scale": "paper" if paper else "laptop", "data": "made $up$"}
+        setup |= {"paper_setup": paper, "width": 8, "schedule": schedule, "shape": shape}
+        rows.append(
+            setup | {"steps": steps, "rate": rate, "seed": seed, "loss": loss, "part": part}
+        )
+    return pd.DataFrame(rows)
+
+
+def verdicts(points):
+    best = best_rates(points)
+    claims = judge(points, best, scaling_laws(best), Tolerances(rate_exponent=0.1, loss_gain=0))
+    return {claim.id: claim.verdict for claim in claims}
 
 
 def authors_points():

@@ -141,6 +141,13 @@ class Project:
         }
 
 
+def run_task(command):
+    """Do in this process what a job's command line would."""
+    from optsched.training.jobs.tasks import main
+
+    main(*command[2:])
+
+
 def logs(run):
     """A run's losses at full precision: equal text means equal bits."""
     return [(run / name).read_text() for name in ("train.csv", "held_out.csv")]

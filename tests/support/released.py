@@ -4,10 +4,11 @@ import tarfile
 from pathlib import Path
 
 ARCHIVE = Path(__file__).with_name("folder_of_release_0.1.0.tar.gz")
+RUNS = ARCHIVE.with_name("runs_of_release_0.1.0.tar.gz")
 
 
-def unpack(folder):
-    with tarfile.open(ARCHIVE) as archive:
+def unpack(folder, source=ARCHIVE):
+    with tarfile.open(source) as archive:
         for member in filter(tarfile.TarInfo.isfile, archive):
             (folder / member.name).parent.mkdir(parents=True, exist_ok=True)
             (folder / member.name).write_bytes(archive.extractfile(member).read())

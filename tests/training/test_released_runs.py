@@ -3,17 +3,15 @@
 import csv
 import json
 import sys
-import tarfile
 from pathlib import Path
 
 import pytest
 import released
 import yaml
-from miniature import REPOSITORY, Project
+from miniature import Project, write_cifar
 
 from optsched.training.runs.history import History
 
-ARCHIVE = REPOSITORY / "tests/support/runs_of_release_0.1.0.tar.gz"
 KILLED = {"resnet": "resnet_*/polynomial1_lr0.1_T40", "lm": "lm_*/cosine_lr0.01_warmup3_T40"}
 FIGURES = ["fig4", "fig9", "experiment_fits"]
 
@@ -28,10 +26,7 @@ class ReleasedProject(Project):
 def old(tmp_path_factory):
     """The release's folder, once today's library has finished its sweep and drawn it."""
     project = ReleasedProject(folder := tmp_path_factory.mktemp("old"))
-    with tarfile.open(ARCHIVE) as archive:
-        for member in filter(tarfile.TarInfo.isfile, archive):
-            (folder / member.name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / member.name).write_bytes(archive.extractfile(member).read())
+    released.unpack(folder, released.RUNS)
     changes = json.loads((folder / "changes.json").read_text())
     project.configure(**changes, training_python=sys.executable)
     project.before = project.events()
@@ -73,5 +68,8 @@ def test_todays_workflow_takes_the_old_runs_as_they_are(old, tmp_path):
     (tmp_path / "data").symlink_to(old.folder / "data")
     (tmp_path / "results").mkdir()
     (tmp_path / "results/runs").symlink_to(old.folder / "results/runs")
+    write_cifar(tmp_path / "raw", side=4)
     planned = project.snakemake("--dry-run", *FIGURES)
     assert "rule fig4:" in planned and "rule train_" not in planned
+    # The images are within reach, so they are checked. The text is not, and is not asked for.
+    assert "rule prepare_images:" in planned and "rule prepare_tokens:" not in planned

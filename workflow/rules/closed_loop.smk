@@ -80,6 +80,7 @@ rule report_closed_loop:
         "../../envs/theory.yaml"
     params:
         models=MODELS,
+        own={model: e.network_name for model, e in EXPERIMENTS.items() if e.name != model},
         settings=LOOP.model_dump(),
         code=fingerprint("optsched.forecast.closed_loop", "optsched.figures.closed_loop"),
     script:

@@ -1,4 +1,4 @@
-for figure, tables in {
+EXPERIMENT_FIGURES = {
     "fig1": {
         **{kind: sweep_tables(kind, "constant", "widths") for kind in ("points", "best")},
         "theory": ["results/studies/fig1c.csv"],
@@ -10,11 +10,42 @@ for figure, tables in {
         kind: sweep_tables(kind, "annealed", "wsd", models=["resnet"])
         for kind in ("points", "best", "curves")
     },
+    "cosine_floor": {
+        **{
+            kind: sweep_tables(kind, "annealed", "floorless", models=["lm"])
+            for kind in ("points", "best")
+        },
+        "theory": ["results/studies/cosine_floor.csv"],
+    },
     "experiment_fits": {
         "best": ["results/tables/experiment_best_rates.csv"],
         "fits": ["results/tables/experiment_fits.csv"],
     },
-}.items():
+}
+
+
+rule study_cosine_floor:
+    """The best peak of the transformer's cosines in fig2's two random-feature models."""
+    output:
+        "results/studies/cosine_floor.csv",
+    log:
+        "results/logs/study_cosine_floor.log",
+    localrule: True
+    conda:
+        "../../envs/theory.yaml"
+    params:
+        section=entry("fig2", without="horizons"),
+        floors=sorted({0.0, EXPERIMENTS["lm"].sweep.cosine_floor}),
+        horizons={
+            scale: getattr(settings.experiments, scale).lm.horizons
+            for scale in ("laptop", "paper")
+        },
+        code=fingerprint("optsched.studies.cosine_floor"),
+    script:
+        "../scripts/study_cosine_floor.py"
+
+
+for figure, tables in EXPERIMENT_FIGURES.items():
 
     rule:
         """Draw one figure of the experiments from its tables."""

@@ -12,6 +12,8 @@ EXPERIMENT_TABLES = f"results/experiments/{SCALE}"
 
 try:
     DOWNLOADS = {item.path: item for e in EXPERIMENTS.values() for item in e.data.downloads}
+    for experiment in EXPERIMENTS.values():
+        experiment.recipe(0)  # This reads the file of a user's network.
 except InputError as error:
     raise WorkflowError(str(error)) from None
 
@@ -36,7 +38,14 @@ def inputs_until_made(model, output):
     They are not ancient before that: Snakemake overlooks every job behind an ancient input
     whose own job reruns, and would end without the output.
     """
-    return ancient(training_inputs(model)) if Path(output).exists() else training_inputs(model)
+    made = Path(output).exists() and Path(EXPERIMENTS[model].data.marker).exists()
+    return ancient(training_inputs(model)) if made else training_inputs(model)
+
+
+def data_check(model):
+    """Finished runs need no data, but a table of them must not stand for files that differ."""
+    data = EXPERIMENTS[model].data
+    return [data.marker] if data.local else []
 
 
 def job_markers(model, jobs):
@@ -53,12 +62,12 @@ def open_job_pattern(model):
 
 
 def sweep_tables(kind, *parts, models=MODELS):
-    """`kind` is points, curves or best. Only the ResNet has a `wsd` part."""
+    """`kind` is points, curves or best. A model need not have a `wsd` or `floorless` part."""
     return [
         f"{EXPERIMENT_TABLES}/{model}_{part}_{kind}.csv"
         for model in models
         for part in parts
-        if (model, part) != ("lm", "wsd")
+        if part == "widths" or EXPERIMENTS[model].part(part)
     ]
 
 

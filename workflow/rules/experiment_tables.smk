@@ -4,6 +4,7 @@ rule collect_sweep:
         lambda wildcards: job_markers(
             wildcards.model, EXPERIMENTS[wildcards.model].jobs_of_part(wildcards.part)
         ),
+        lambda wildcards: data_check(wildcards.model),
     output:
         points=f"{EXPERIMENT_TABLES}/{{model}}_{{part}}_points.csv",
         curves=f"{EXPERIMENT_TABLES}/{{model}}_{{part}}_curves.csv",
@@ -32,8 +33,8 @@ rule collect_sweep:
 rule fit_experiments:
     """Fit the best rate and the best loss against T, and judge the claims."""
     input:
-        points=sweep_tables("points", "constant", "annealed", "wsd"),
-        best=sweep_tables("best", "constant", "annealed", "wsd"),
+        points=sweep_tables("points", "constant", "annealed", "floorless", "wsd"),
+        best=sweep_tables("best", "constant", "annealed", "floorless", "wsd"),
     output:
         best_rates=table_files("experiment_best_rates"),
         fits=table_files("experiment_fits"),

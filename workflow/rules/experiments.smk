@@ -9,7 +9,7 @@ include: "experiment_figures.smk"
 rule experiments:
     """The deep-learning figures, their scaling laws and their claims."""
     input:
-        expand("results/figures/{name}.png", name=["fig1", "fig4", "fig9", "experiment_fits"]),
+        expand("results/figures/{name}.png", name=EXPERIMENT_FIGURES),
         "results/tables/claims.csv",
 
 

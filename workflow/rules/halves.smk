@@ -2,7 +2,7 @@
 # model. The runs are those of `experiments`, so none is ever trained twice.
 for half, model in {"resnet": "resnet", "transformer": "lm"}.items():
     own = {
-        kind: sweep_tables(kind, "constant", "annealed", "wsd", models=[model])
+        kind: sweep_tables(kind, "constant", "annealed", "floorless", "wsd", models=[model])
         for kind in ("points", "best")
     }
     half_figures = {
@@ -26,7 +26,7 @@ for half, model in {"resnet": "resnet", "transformer": "lm"}.items():
             half
         input:
             [f"results/figures/{half}_{figure}.png" for figure in half_figures],
-            ["results/figures/fig9.png"] if model == "resnet" else [],
+            f"results/figures/{'fig9' if model == 'resnet' else 'cosine_floor'}.png",
             f"results/tables/{half}_claims.csv",
 
     rule:

@@ -32,6 +32,8 @@ def judge(
 ) -> list[Claim]:
     """A run that is not the paper's gets rows of its own, such as `lm_constant_laptop`.
 
+    A user's own network or data is named in its rows, as in `convnet_on_birds_constant_laptop`.
+
     Args:
         points: The runs' final losses, of one model or both.
         best: Their best rates.
@@ -39,15 +41,18 @@ def judge(
         tolerances: What counts as level, and as a gain.
     """
     laws = fits[(fits["quantity"] == "best_rate") & (fits["schedule"] != "wsd")]
-    claims = [_rate_claim(law, tolerances.rate_exponent) for _, law in laws.iterrows()]
-    if (best["schedule"] == "wsd").any():
-        claims.append(_anneal_claim(points, tolerances.loss_gain))
-    return sorted(
-        claims, key=lambda claim: [claim.id.startswith(n) for n in _STATEMENTS].index(True)
-    )
+    claims = []
+    for model in ("resnet", "lm"):
+        for _, alike in laws[laws["model"] == model].groupby("schedule"):
+            claims.append(_rate_claim(alike.sort_values("shape"), tolerances.rate_exponent))
+        if (best[best["model"] == model]["schedule"] == "wsd").any():
+            claims.append(_anneal_claim(points, tolerances.loss_gain))
+    return claims
 
 
-def _rate_claim(law: pd.Series, tolerance: float) -> Claim:
+def _rate_claim(laws: pd.DataFrame, tolerance: float) -> Claim:
+    """Of several cosines, the first ends lowest and decides; the others are only reported."""
+    law, *floored = (row for _, row in laws.iterrows())
     name = f"{law['model']}_{'constant' if law['schedule'] == 'constant' else 'annealed'}"
     exponent, uncertainty = law["exponent"], law["uncertainty"]
     if name == "resnet_annealed":
@@ -59,6 +64,17 @@ def _rate_claim(law: pd.Series, tolerance: float) -> Claim:
         evidence = (
             f"best rate ~ T^−ξ with ξ = {exponent:.2f} ± {uncertainty:.2f}, "
             f"T = {law['first']:,.0f} to {law['last']:,.0f}"
+        )
+    if law["schedule"] == "cosine":
+        evidence += f", under a cosine to {law['shape']:.0%} of its peak"
+        # A floor makes the best peak fall in the hard phase too. It cannot make it level.
+        if law["shape"] and verdict == "holds":
+            verdict = "inconclusive"
+            evidence += "; with a floor it falls in either phase, so set floorless_cosine: true"
+    for other in floored:
+        evidence += (
+            f"; to {other['shape']:.0%}, which cannot tell the phases apart, "
+            f"ξ = {other['exponent']:.2f} ± {other['uncertainty']:.2f}"
         )
     claim = Claim(name, _STATEMENTS[name], predicted, exponent, tolerance, verdict, evidence)
     return _qualified(claim, law, law["on_edge"])
@@ -98,5 +114,8 @@ def _qualified(claim: Claim, setup: pd.Series, on_edge: int) -> Claim:
     claim = replace(claim, evidence=evidence, verdict="inconclusive" if on_edge else claim.verdict)
     if setup["paper_setup"]:
         return claim
+    if (own := setup.get("experiment", setup["model"])) != setup["model"]:
+        name = f"{own}{claim.id.removeprefix(setup['model'])}_{setup['scale']}"
+        return replace(claim, id=name, claim=f"{setup['network']}:{claim.claim.partition(':')[2]}")
     suffix = "laptop" if setup["scale"] == "laptop" else "stand_in"
     return replace(claim, id=f"{claim.id}_{suffix}", claim=f"{claim.claim} (stand-in run only)")

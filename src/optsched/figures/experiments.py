@@ -1,4 +1,4 @@
-"""fig1, fig4, fig9 and the scaling laws behind them. Each returns its figure and its numbers."""
+"""The figures of the deep-learning experiments. Each returns its figure and its numbers."""
 
 from typing import Any
 
@@ -8,7 +8,6 @@ import pandas as pd
 from optsched.figures import fig1c
 from optsched.figures.style import THEORY, ordered_colors, panels
 from optsched.figures.sweep_panels import (
-    SCHEDULE_COLORS,
     best_curves,
     common_curves,
     draw_rate_sweep,
@@ -17,11 +16,13 @@ from optsched.figures.sweep_panels import (
     mark_best,
     models_in,
     name_the_data,
+    schedule_color,
     schedule_name,
     select,
     stack,
 )
-from optsched.training.analysis.optima import best_rates, with_loss
+from optsched.scaling import fit_exponent
+from optsched.training.analysis.optima import best_rates, scaling_laws, with_loss
 
 Drawn = tuple[Any, pd.DataFrame]
 
@@ -72,7 +73,10 @@ def fig4(points: pd.DataFrame, best: pd.DataFrame, curves: pd.DataFrame) -> Draw
             panel.set_title(f"({letter}) {name}, {label}")
             lines = select(shown[model], schedule=schedule).groupby("steps")
             for index, (_, line) in enumerate(lines):
-                style = {"color": SCHEDULE_COLORS[schedule], "label": None if index else label}
+                style = {
+                    "color": schedule_color(schedule, shape),
+                    "label": None if index else label,
+                }
                 row[0].plot(line["step"], line["loss"], "o-", markevery=[-1], linewidth=1, **style)
         rate = "".join(f", rate {rate:g}" for rate in shown[model]["rate"][:1])
         _finish(row[0], f"({letters[0]}) {name}{rate}", "step", loss_name(sweep))
@@ -96,7 +100,7 @@ def fig9(points: pd.DataFrame, best: pd.DataFrame, curves: pd.DataFrame) -> Draw
     )
     shown = best_curves(curves, select(best, steps=longest))
     series = best.groupby(["delta", "schedule", "shape"])
-    colors = [*ordered_colors(len(series) - 1), SCHEDULE_COLORS["polynomial"]]
+    colors = [*ordered_colors(len(series) - 1), schedule_color("polynomial", 1)]
     names = {}
     for ((delta, schedule, shape), optima), color in zip(series, colors, strict=True):
         names[delta] = schedule_name(schedule, shape)
@@ -124,26 +128,69 @@ def experiment_fits(best: pd.DataFrame, fits: pd.DataFrame) -> Drawn:
     best, fits = (frame[frame["schedule"] != "wsd"] for frame in (best, fits))
     for row, (model, name) in zip(axes, models.items(), strict=True):
         for panel, quantity in zip(row, ("best_rate", "best_loss"), strict=True):
-            for fit in select(fits, model=model, quantity=quantity).itertuples():
-                optima = select(best, model=model, schedule=fit.schedule)
-                steps, color = optima["steps"], SCHEDULE_COLORS[fit.schedule]
-                error = optima["loss_error"]
-                if quantity == "best_rate":
-                    error = optima["log_rate_error"] * optima["best_rate"]
-                label = schedule_name(fit.schedule, fit.shape)
-                if np.isfinite(fit.uncertainty):
-                    label += rf": $T^{{{-fit.exponent:.2f} \pm {fit.uncertainty:.2f}}}$"
-                panel.errorbar(steps, optima[quantity], error, fmt=".", color=color, label=label)
-                mark_best(panel, steps, optima[quantity], optima["on_edge"], color)
-                law = fit.prefactor * steps**-fit.exponent
-                panel.plot(steps, law, **THEORY | {"color": color})
-            loss = f"best final {loss_name(select(best, model=model))}"
-            ylabel = "best learning rate" if quantity == "best_rate" else loss
-            _finish_over_horizon(panel, name, ylabel)
-            if quantity == "best_rate":  # Room for the legend, above the error bars.
-                panel.set_ylim(top=1.5 * panel.get_ylim()[1])
+            _draw_laws(panel, name, select(best, model=model), select(fits, model=model), quantity)
     name_the_data(figure, best)
     return figure, stack(best=best, fits=fits)
+
+
+def cosine_floor(points: pd.DataFrame, best: pd.DataFrame, theory: pd.DataFrame) -> Drawn:
+    """A cosine's best peak with and without a floor: measured (above), and predicted (below)."""
+    figure, ((over_rate, measured), predicted) = panels(2, 2, width=3.9, height=3.0)
+    name, lowest, fits = models_in(points)["lm"], points["shape"].min(), scaling_laws(best)
+    sweep, optima = (select(frame, shape=lowest) for frame in (points, best))
+    draw_rate_sweep(over_rate, sweep, optima, "steps", _horizon)
+    over_rate.set_title(f"(a) {name}, {schedule_name('cosine', lowest)}")
+    _draw_laws(measured, f"(b) {name}", best, fits, "best_rate")
+    for panel, phase, letter in zip(predicted, ("hard", "easy"), "cd", strict=True):
+        peaks = select(theory, phase=phase)
+        _draw_predicted_peaks(panel, peaks)
+        a, b = peaks[["a", "b"]].iloc[0]
+        title = f"({letter}) random features, {phase} phase: $a={a:g}$, $b={b:g}$"
+        _finish_over_horizon(panel, title, "best learning rate")
+    predicted[0].sharey(predicted[1])
+    predicted[1].set_ylim(theory["best_rate"].min() / 3, 1.3 * theory["best_rate"].max())
+    log_axis(predicted[1].yaxis)
+    name_the_data(figure, points)
+    return figure, stack(final=points, best=best, fits=fits, random_features=theory)
+
+
+def _draw_predicted_peaks(axes: Any, peaks: pd.DataFrame) -> None:
+    for (floor, scale), line in peaks.groupby(["floor", "scale"]):
+        label = f"{schedule_name('cosine', floor)}, {scale} horizons"
+        if len(line) > 1:
+            label += f": {_power(fit_exponent(line['steps'], line['best_rate']).exponent)}"
+        style = {
+            "color": schedule_color("cosine", floor),
+            "marker": "s" if scale == "paper" else "o",
+        }
+        axes.plot(line["steps"], line["best_rate"], label=label, **THEORY | style)
+
+
+def _power(exponent: float, uncertainty: float | None = None) -> str:
+    spread = "" if uncertainty is None else rf" \pm {uncertainty:.2f}"
+    return f"$T^{{{-exponent:z.2f}{spread}}}$"
+
+
+def _draw_laws(
+    axes: Any, title: str, best: pd.DataFrame, fits: pd.DataFrame, quantity: str
+) -> None:
+    """One model's `best_rate` or `best_loss` against T, with each schedule's power law."""
+    for fit in select(fits, quantity=quantity).itertuples():
+        optima = select(best, schedule=fit.schedule, shape=fit.shape)
+        steps, color = optima["steps"], schedule_color(fit.schedule, fit.shape)
+        error = optima["loss_error"]
+        if quantity == "best_rate":
+            error = optima["log_rate_error"] * optima["best_rate"]
+        label = schedule_name(fit.schedule, fit.shape)
+        if np.isfinite(fit.uncertainty):
+            label += f": {_power(fit.exponent, fit.uncertainty)}"
+        axes.errorbar(steps, optima[quantity], error, fmt=".", color=color, label=label)
+        mark_best(axes, steps, optima[quantity], optima["on_edge"], color)
+        axes.plot(steps, fit.prefactor * steps**-fit.exponent, **THEORY | {"color": color})
+    ylabel = "best learning rate" if quantity == "best_rate" else f"best final {loss_name(best)}"
+    _finish_over_horizon(axes, title, ylabel)
+    if quantity == "best_rate":  # Room for the legend, above the error bars.
+        axes.set_ylim(top=1.7 * axes.get_ylim()[1])
 
 
 def _finish_over_horizon(axes: Any, title: str, ylabel: str) -> None:

@@ -10,9 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter, LogLocator, NullFormatter
 
 from optsched.figures.style import COLORS, ordered_colors
+from optsched.training.runs.sweep import MODEL_NAMES
 
-MODEL_NAMES = {"resnet": "ResNet", "lm": "transformer"}
-SCHEDULE_COLORS = {**COLORS, "polynomial": COLORS["linear"]}
+_SCHEDULE_COLORS = {**COLORS, "polynomial": COLORS["linear"]}
 _LOSS_NAMES = {"held_out": "held-out loss", "training": "training loss"}
 # Poor rates would otherwise squash the minima, which are what the panels are for.
 _HEADROOM = 0.6
@@ -28,7 +28,12 @@ def select(frame: pd.DataFrame, **values: Any) -> pd.DataFrame:
 
 def models_in(frame: pd.DataFrame) -> dict[str, str]:
     """The models that a table holds, with their names, in the figures' order."""
-    return {model: name for model, name in MODEL_NAMES.items() if (frame["model"] == model).any()}
+    tables = {model: select(frame, model=model) for model in MODEL_NAMES}
+    return {
+        model: str(next(iter(table.get("network", [])), MODEL_NAMES[model]))
+        for model, table in tables.items()
+        if not table.empty
+    }
 
 
 def loss_name(frame: pd.DataFrame) -> str:
@@ -42,15 +47,26 @@ def schedule_name(schedule: str, shape: float) -> str:
         return f"cosine to {shape:.0%}"
     if schedule == "polynomial":
         return "linear decay" if shape == 1 else f"decay of power {shape:g}"
-    return {"wsd": rf"$\delta$ = {shape:g}", "cosine": "cosine decay"}.get(schedule, schedule)
+    return {"wsd": rf"$\delta$ = {shape:g}", "cosine": "cosine to 0"}.get(schedule, schedule)
+
+
+def schedule_color(schedule: str, shape: float) -> str:
+    """A cosine with a floor has a colour of its own, as it is drawn beside one without."""
+    return COLORS["power_law"] if schedule == "cosine" and shape else _SCHEDULE_COLORS[schedule]
 
 
 def name_the_data(figure: Any, points: pd.DataFrame) -> None:
     """Title the figure with its data and scale, and explain its marks."""
-    setups = points.drop_duplicates("model")
-    sources = "\n".join(f"{MODEL_NAMES[row.model]} on {row.data}" for row in setups.itertuples())
-    note = "" if setups["paper_setup"].all() else ", a stand-in for the paper's experiment"
-    title = f"{setups['scale'].iloc[0].capitalize()} scale{note}\n{sources}"
+    setups, names = points.drop_duplicates("model"), models_in(points)
+    own = setups.get("experiment", setups["model"]) != setups["model"]
+    stand_in = ~(own | setups["paper_setup"])
+    # Where only one of two rows is a stand-in, its own line says so.
+    note, mixed = ", a stand-in for the paper's experiment", not stand_in.all()
+    sources = "\n".join(
+        f"{names[row.model]} on {row.data}{note * (mixed and stands_in)}"
+        for row, stands_in in zip(setups.itertuples(), stand_in, strict=True)
+    )
+    title = f"{setups['scale'].iloc[0].capitalize()} scale{'' if mixed else note}\n{sources}"
     figure.suptitle(title, fontsize=8.5, parse_math=False)
     marks = {"*": "best rate", "D": "best rate on the edge of the grid", "x": "diverged"}
     handles = [Line2D([], [], color="0.3", **_mark(m), label=text) for m, text in marks.items()]

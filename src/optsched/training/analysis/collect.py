@@ -11,6 +11,7 @@ import pandas as pd
 from optsched.config.experiments import ResNetSweep, Sweep
 from optsched.errors import InputError
 from optsched.schedules.schedule import Floats
+from optsched.training.analysis.divergence import has_diverged
 from optsched.training.analysis.optima import SERIES, with_loss
 from optsched.training.data.images import CLASSES
 from optsched.training.data.tokens import GPT2_VOCABULARY
@@ -19,19 +20,17 @@ from optsched.training.runs.run import Run
 from optsched.training.runs.store import read_result
 from optsched.training.runs.sweep import Experiment
 
-# A net whose units have all died ends this close to the loss of a uniform guess.
-_DEAD_WITHIN = 1e-3
 # The authors' longest horizon at width 32.
 _PAPER_RESNET_STEPS = 50_000
 _TRAINING_CURVE_POINTS = 20
-_RUN = [*SERIES, "steps", "rate", "seed", "measure"]
+_RUN = [*SERIES, "steps", "rate", "seed", "measure", "network", "experiment"]
 _LOSSES = ["held_out_loss", "training_loss"]
 
 
 def is_paper_setup(experiment: Experiment) -> bool:
     """Only such runs may settle a claim: a shrunken `paper` block or other data does not."""
     s = experiment.sweep
-    if experiment.scale != "paper":
+    if experiment.scale != "paper" or experiment.name != experiment.model:
         return False
     if isinstance(s, ResNetSweep):
         model = (s.data, s.image_size, s.stem_stride, s.depth) == ("cifar5m", 32, 1, 5)
@@ -39,11 +38,6 @@ def is_paper_setup(experiment: Experiment) -> bool:
     paper = ("C4", 768, 12, GPT2_VOCABULARY)
     tokens = s.horizons[-1] * s.batch * s.context
     return (experiment.data.label, s.width, s.depth, s.vocabulary) == paper and tokens >= 10**9
-
-
-def has_diverged(first: float, last: float, chance: float) -> bool:
-    """Random weights start above `chance`, so a slow learner may end there too, and is sound."""
-    return not last < max(first, chance) or abs(last / chance - 1) < _DEAD_WITHIN
 
 
 def training_loss(batch_losses: Floats, step: int, sweep: Sweep) -> float:
@@ -65,7 +59,7 @@ def collect(experiment: Experiment, part: str) -> tuple[pd.DataFrame, pd.DataFra
         part: One of `PARTS`.
     """
     sweep = experiment.sweep
-    chance = math.log(CLASSES if isinstance(sweep, ResNetSweep) else sweep.vocabulary)
+    classes = CLASSES if isinstance(sweep, ResNetSweep) else sweep.vocabulary
     # An average over the last steps would hide an anneal that is shorter than the average.
     measure = "held_out" if part == "wsd" else sweep.loss
     setup = (experiment.model, experiment.scale, experiment.data.label, is_paper_setup(experiment))
@@ -75,9 +69,14 @@ def collect(experiment: Experiment, part: str) -> tuple[pd.DataFrame, pd.DataFra
         folder = Path(experiment.root, experiment.points[run].path)
         results[folder] = read_result(folder)
         which = (run.recipe.width, run.family, run.shape, run.steps, run.rate, run.recipe.seed)
-        key = (*setup, *which, measure)
-        curve = _curve(read_history(folder), run, sweep)
-        diverged = has_diverged(curve[0][0], curve[run.steps][0], chance)
+        key = (*setup, *which, measure, experiment.network_name, experiment.name)
+        history = read_history(folder)
+        curve, chance = (
+            _curve(history, run, sweep),
+            math.log(results[folder].get("classes", classes)),
+        )
+        batch_losses = np.array(history.loss[: run.steps])
+        diverged = has_diverged(curve[0][0], curve[run.steps][0], batch_losses, chance)
         points.append((*key, *((math.nan,) * 2 if diverged else curve[run.steps]), diverged))
         curves += [(*key, step, *losses, sweep.common_rate) for step, losses in curve.items()]
     _check_same_data(results)

@@ -41,8 +41,8 @@ def best_rates(points: pd.DataFrame) -> pd.DataFrame:
 
 
 def _series(table: pd.DataFrame) -> list[str]:
-    """Tables from before there were two losses do not say which they hold."""
-    return [*SERIES, "measure"] if "measure" in table else SERIES
+    """Older tables say neither which loss they hold, nor whose network and data."""
+    return [*SERIES, *(name for name in ("measure", "network", "experiment") if name in table)]
 
 
 def _best(losses: pd.DataFrame) -> tuple:

@@ -24,6 +24,11 @@ def c4_shard(split: str, index: int) -> str:
     return f"c4-{split}.{index:05d}-of-{1024 if split == 'train' else 8:05d}.json.gz"
 
 
+def shard_path(folder: Path, name: str) -> Path:
+    """Where a shard lies: in the folder, or in its en/ as on the hub."""
+    return folder / name if (folder / name).exists() else folder / "en" / name
+
+
 class C4:
     """Each part is a shard, read by `datasets`."""
 
@@ -43,8 +48,7 @@ class C4:
         os.environ.update(HF_HUB_OFFLINE="1", HF_DATASETS_OFFLINE="1")
         from datasets import load_dataset
 
-        path = self._folder / name
-        path = path if path.exists() else self._folder / "en" / name
+        path = shard_path(self._folder, name)
         if not path.is_file():
             raise InputError(f"{self._folder} has no {name}, which the longest run needs.")
         pattern, cache = glob.escape(str(path.absolute())), str(self._scratch)
@@ -57,11 +61,16 @@ class C4:
 
 
 def text_files(folder: str) -> list[Path]:
-    """Every file below the folder that is not hidden, in the same order on every machine."""
+    """The `visible_files` of a folder of text."""
     if not Path(folder).is_dir():
-        raise InputError(f"text_dir is {folder}, which is not a folder.")
+        raise InputError(f"The text_dir or text {folder} is not a folder.")
+    return visible_files(Path(folder), follow_links=False)
+
+
+def visible_files(folder: Path, *, follow_links: bool = True) -> list[Path]:
+    """Every file below the folder that is not hidden, in the same order on every machine."""
     found = []
-    for parent, folders, names in os.walk(folder):
+    for parent, folders, names in os.walk(folder, followlinks=follow_links):
         folders[:] = [name for name in folders if not name.startswith(".")]
         found += [Path(parent, name) for name in names if not name.startswith(".")]
     return sorted(path for path in found if path.is_file())

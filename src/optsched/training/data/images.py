@@ -21,7 +21,7 @@ from optsched.files.results import atomic_path, provenance, read_json, write_jso
 from optsched.schedules.schedule import Counts
 from optsched.training.data.order import check_one_pass
 
-CLASSES = 10
+CLASSES = 10  # Of the published data. A user's own says how many it has.
 LABELS = {"cifar5m": "CIFAR-5M", "fashion_mnist": "Fashion-MNIST"}
 # The mean and deviation of each channel. CIFAR-5M takes CIFAR-10's.
 _STATISTICS = {
@@ -43,6 +43,7 @@ class ImageSet:
         self.folder, self.label = folder, header["data"]
         self.count, self.held_out = header["train"], header["held_out"]
         self.mean, self.deviation = header["mean"], header["deviation"]
+        self.classes = header.get("classes", CLASSES)
 
     def take(self, split: str, indices: Counts) -> tuple[Pixels, Pixels]:
         """These images of the `train` or `held_out` split, and their labels."""
@@ -87,33 +88,35 @@ def prepare_images(
         write_json(record, header)
 
 
+def as_saved(path: Path) -> Path:
+    """The file, or its unpacked copy: browsers and torchvision unpack IDX files."""
+    unpacked = path.with_suffix("")
+    return unpacked if path.suffix == ".gz" and unpacked.exists() and not path.exists() else path
+
+
 def _parts(files: Sequence[str]) -> list[_Part]:
     paths = [Path(name) for name in files]
     if all(path.suffix == ".npz" for path in paths):
         return [(path, path) for path in paths]
     if len(paths) % 2:
         raise InputError(f"IDX files come in pairs, images then labels, unlike {files}.")
-    # Browsers and torchvision unpack these files.
-    paths = [
-        p if p.exists() or not p.with_suffix("").exists() else p.with_suffix("") for p in paths
-    ]
+    paths = [as_saved(path) for path in paths]
     return list(zip(paths[::2], paths[1::2], strict=True))
 
 
 @contextmanager
-def _open_array(path: Path, member: str) -> Iterator[tuple[IO[bytes], tuple[int, ...], Any]]:
-    """A stream at the first value of an NPZ member or an IDX file, with its shape and type."""
+def open_array(path: Path, member: str) -> Iterator[tuple[IO[bytes], tuple[int, ...], Any]]:
+    """The values of an NPZ member, or of an NPY or IDX file, as a stream; their shape and type."""
     if not path.is_file():
         raise InputError(f"{path} is missing.")
     try:
         if path.suffix == ".npz":
             with zipfile.ZipFile(path) as archive, archive.open(f"{member}.npy") as stream:
-                old = npy.read_magic(stream) == (1, 0)
-                read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
-                shape, by_column, dtype = read_header(stream)
-                if by_column:
-                    raise ValueError("the array is in Fortran order")
-                yield stream, shape, dtype
+                yield stream, *_npy_header(stream)
+            return
+        if path.suffix == ".npy":
+            with path.open("rb") as stream:
+                yield stream, *_npy_header(stream)
             return
         with path.open("rb") as raw:
             idx: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
@@ -125,8 +128,18 @@ def _open_array(path: Path, member: str) -> Iterator[tuple[IO[bytes], tuple[int,
         raise InputError(f"Cannot read {path}: {str(error).rstrip('.')}.") from error
 
 
+def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], Any]:
+    old = npy.read_magic(stream) == (1, 0)
+    shape, by_column, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+        stream
+    )
+    if by_column:
+        raise ValueError("the array is in Fortran order; save np.ascontiguousarray of it")
+    return shape, dtype
+
+
 def _labels(part: _Part) -> Pixels:
-    with _open_array(part[1], "Y") as (stream, shape, dtype):
+    with open_array(part[1], "Y") as (stream, shape, dtype):
         labels = np.frombuffer(stream.read(), dtype).reshape(shape[0])
         if not np.isin(labels, range(CLASSES)).all():
             raise ValueError(f"labels must be whole numbers from 0 to {CLASSES - 1}")
@@ -135,7 +148,7 @@ def _labels(part: _Part) -> Pixels:
 
 def _blocks(part: _Part, channels: int) -> Iterator[Pixels]:
     count = len(_labels(part))
-    with _open_array(part[0], "X") as (stream, shape, dtype):
+    with open_array(part[0], "X") as (stream, shape, dtype):
         shape = shape if len(shape) == 4 else (*shape, 1)
         if dtype != np.uint8 or len(shape) != 4 or (shape[0], shape[3]) != (count, channels):
             raise ValueError(
@@ -163,16 +176,17 @@ def _convert(
             for block in _blocks(part, shape[1]):
                 if not remaining:
                     return
-                pixels = _resize(block[:remaining], shape[-1]).tobytes()
+                pixels = resize(block[:remaining], shape[-1]).tobytes()
                 stream.write(pixels)
                 digest.update(pixels)
                 remaining -= min(len(block), remaining)
 
 
-def _resize(block: Pixels, side: int) -> Pixels:
+def resize(block: Pixels, side: int) -> Pixels:
+    """Images of shape (count, channels, height, width), stretched to a square."""
     if block.shape[2:] == (side, side):
         return block
     import torch
-    from torchvision.transforms.v2.functional import resize
+    from torchvision.transforms.v2.functional import resize as scale
 
-    return resize(torch.from_numpy(block.copy()), [side, side], antialias=True).numpy()
+    return scale(torch.from_numpy(block.copy()), [side, side], antialias=True).numpy()

@@ -24,12 +24,13 @@ def data_label(data: str, recipe: Recipe) -> str:
 
 
 def take_stream(
-    images: ImageSet, seed: int, shift: int, first: int, last: int
+    images: ImageSet, seed: int, shift: int, first: int, last: int, mirror: bool = True
 ) -> tuple[Pixels, Pixels]:
     """Images first .. last − 1 of a seed's stream, and their labels.
 
     Each is a training image picked at random, moved by up to `shift` pixels along each axis,
-    and mirrored half of the time. It depends on the seed and its place in the stream alone.
+    and with `mirror` flipped half of the time. It depends on the seed and its place in the stream
+    alone.
     """
     chunks = range(first // _CHUNK, (last - 1) // _CHUNK + 1)
     choices = np.concatenate([_choices(seed, chunk, images.count, shift) for chunk in chunks])
@@ -38,7 +39,7 @@ def take_stream(
     padded = np.pad(pixels, [(0, 0), (0, 0), (shift, shift), (shift, shift)])
     crops = np.lib.stride_tricks.sliding_window_view(padded, pixels.shape[2:], axis=(2, 3))
     moved = crops[np.arange(len(index)), :, down, across]
-    return np.where(mirrored[:, None, None, None], moved[..., ::-1], moved), labels
+    return np.where(mirror * mirrored[:, None, None, None], moved[..., ::-1], moved), labels
 
 
 @lru_cache(maxsize=2)

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from optsched.errors import InputError
 from optsched.files.lock import exclusive
 from optsched.files.results import atomic_path, provenance, read_json, write_json
-from optsched.schedules.schedule import Counts
+from optsched.schedules.schedule import Counts, Schedule
 from optsched.training.data.corpus import C4, TextFolder
-from optsched.training.data.order import check_one_pass
+from optsched.training.data.order import ExampleOrder, check_one_pass, examples_needed
 from optsched.training.trainers.recipe import LanguageRecipe
 
 GPT2_VOCABULARY = 50257
@@ -54,6 +54,15 @@ class TokenSet:
         return self.mapping[
             np.memmap(self.folder / f"{split}.bin", _TOKEN, "r", shape=shape)[indices]
         ]
+
+
+def open_tokens(
+    recipe: LanguageRecipe, schedule: Schedule, data: Path
+) -> tuple[TokenSet, ExampleOrder]:
+    """The prepared tokens and a run's way through them, if there are enough for one pass."""
+    tokens, needed = TokenSet(data, recipe), examples_needed(recipe, schedule) * recipe.context
+    check_one_pass(needed, tokens.count * recipe.context, "tokens", tokens.label)
+    return tokens, ExampleOrder(recipe, schedule, tokens.count)
 
 
 def prepare_tokens(

@@ -17,8 +17,9 @@ def _command(python: str, task: str, **arguments: Any) -> list[str]:
 
 def prepare_command(python: str, experiment: Experiment) -> list[str]:
     """Prepare the experiment's images or tokens."""
-    task = "prepare_images" if experiment.model == "resnet" else "prepare_tokens"
-    return _command(python, task, folder=experiment.data.folder, **experiment.data.arguments)
+    data = experiment.data
+    where = {"folder": data.folder, "content": asdict(data.content)}
+    return _command(python, "prepare", kind=data.kind, **where, arguments=data.arguments)
 
 
 def train_command(python: str, experiment: Experiment, job: str) -> list[str]:

@@ -8,9 +8,8 @@ from typing import Any
 
 from optsched.errors import InputError
 from optsched.files.lock import exclusive
-from optsched.schedules import read_schedule
-from optsched.training.data.images import prepare_images
-from optsched.training.data.tokens import prepare_tokens
+from optsched.schedules import as_schedule
+from optsched.training.data.prepare import prepare
 from optsched.training.runs.loop import Member, train, train_together
 from optsched.training.runs.run import Run, into_stacks
 from optsched.training.runs.store import is_finished
@@ -35,7 +34,7 @@ def train_file(
     schedule: str, folder: str, data: str, machine: dict[str, Any], recipe: dict[str, Any]
 ) -> None:
     """Train under a schedule file, in place of any other run that `folder` holds."""
-    rates = read_schedule(schedule)
+    rates = as_schedule(schedule)
     _start_processes(Machine(**machine), [])
     train(parse_recipe(recipe), rates, data, folder, Machine(**machine), replace=True)
 
@@ -64,9 +63,7 @@ def _start_processes(machine: Machine, folders: list[Path]) -> None:
     os.execv(sys.executable, [sys.executable, *torchrun, *loopback, *sys.argv])
 
 
-_TASKS: dict[str, Any] = {
-    task.__name__: task for task in (prepare_images, prepare_tokens, train_runs, train_file)
-}
+_TASKS: dict[str, Any] = {task.__name__: task for task in (prepare, train_runs, train_file)}
 
 
 def main(name: str, arguments: str) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from optsched.errors import InputError
 from optsched.files.results import provenance, read_json, write_json
-from optsched.schedules import Schedule, cosine, linear, read_schedule, warmup_stable_decay
+from optsched.schedules import Schedule, as_schedule, cosine, linear, warmup_stable_decay
 from optsched.training.data.stream import data_label
 from optsched.training.runs.loop import Member, train_together
 from optsched.training.trainers.recipe import Machine, Recipe
@@ -69,7 +69,7 @@ def train_long(
     tuning_ratio: float,
 ) -> None:
     """Tune each rival's peak by real runs at full length, then train all three on fresh seeds."""
-    schedules = {"optimal": read_schedule(recommended)}
+    schedules = {"optimal": as_schedule(recommended)}
     steps, tuning = schedules["optimal"].steps, {}
     for name, family in RIVALS.items():
 

@@ -15,13 +15,13 @@ from optsched import __version__
 from optsched.errors import InputError
 from optsched.files.lock import exclusive
 from optsched.files.results import PathLike, provenance, read_json
-from optsched.schedules import Schedule
+from optsched.schedules import Schedule, as_schedule
 from optsched.training.data.stream import data_label
 from optsched.training.runs.checkpoint import load_checkpoint
 from optsched.training.runs.history import History
 from optsched.training.runs.store import RunStore, is_finished, read_result
 from optsched.training.trainers.build import build_stack
-from optsched.training.trainers.recipe import Machine, Recipe, ResNetRecipe
+from optsched.training.trainers.recipe import LanguageRecipe, Machine, Recipe
 from optsched.training.trainers.stack import Stack
 
 
@@ -83,9 +83,11 @@ def train_together(
     if len({member.folder.resolve() for member in members}) < len(members):
         raise InputError("Each run of a stack needs a folder of its own.")
     dataset = read_json(Path(data) / "dataset.json", "dataset")
-    label = data_label(dataset["data"], recipe)
+    # Results say what they were trained on, as they are often copied without the data.
+    facts = {"data": data_label(dataset["data"], recipe)}
+    facts |= {"classes": dataset["classes"]} if "classes" in dataset else {}
     stores = [
-        RunStore(m.folder, recipe, dataset["digest"], m.schedule, m.relatives, m.keep)
+        RunStore(m.folder, recipe, dataset["digest"], as_schedule(m.schedule), m.relatives, m.keep)
         for m in members
     ]
     for first in range(0, len(stores), machine.stack):
@@ -94,16 +96,16 @@ def train_together(
             # Taking locks in one order keeps two jobs from waiting for each other.
             for folder in sorted(store.folder for store in group if _is_leader()):
                 locks.enter_context(exclusive(folder))
-            plan = _agree(_find_starts(group, label, replace) if _is_leader() else None)
+            plan = _agree(_find_starts(group, facts, replace) if _is_leader() else None)
             for step, starts in plan.items():
                 stacked = [group[index] for index in starts]
                 stack = build_stack(recipe, [s.schedule for s in stacked], Path(data), machine)
-                _train(stack, stacked, step, list(starts.values()), machine, label)
+                _train(stack, stacked, step, list(starts.values()), machine, facts)
     return _agree([read_result(store.folder) for store in stores] if _is_leader() else None)
 
 
 def _find_starts(
-    stores: list[RunStore], label: str, replace: bool
+    stores: list[RunStore], facts: dict[str, Any], replace: bool
 ) -> dict[int, dict[int, Path | None]]:
     """The checkpoint of each store that has steps to train, grouped by the step that it is at."""
     for store in stores:
@@ -111,7 +113,7 @@ def _find_starts(
         if is_finished(store.folder):
             store.clear_checkpoints()
         elif history := store.inherited_history():
-            _record(store, history, label, "none (taken from a constant-rate run)", 0, 0.0, 1)
+            _record(store, history, facts, "none (taken from a constant-rate run)", 0, 0.0, 1)
     waiting = {index: store for index, store in enumerate(stores) if not is_finished(store.folder)}
     plan: dict[int, dict[int, Path | None]] = {}
     for index, store in waiting.items():
@@ -126,7 +128,7 @@ def _train(
     first: int,
     starts: list[Path | None],
     machine: Machine,
-    label: str,
+    facts: dict[str, Any],
 ) -> None:
     steps, every = stores[0].schedule.steps, stores[0].recipe.evaluate_every
     histories = [_resume(stack, stores, member, start) for member, start in enumerate(starts)]
@@ -156,7 +158,7 @@ def _train(
         seconds = time.monotonic() - began
         for store, history in zip(stores, histories, strict=True):
             trained = max(history.steps - first, 0)
-            _record(store, history, label, stack.device_name, trained, seconds, len(stores))
+            _record(store, history, facts, stack.device_name, trained, seconds, len(stores))
 
 
 def _resume(stack: Stack, stores: list[RunStore], member: int, start: Path | None) -> History:
@@ -200,7 +202,7 @@ def _show_progress(histories: list[History], first: int, steps: int, seconds: fl
 def _record(
     store: RunStore,
     history: History,
-    label: str,
+    facts: dict[str, Any],
     device: str,
     trained: int,
     seconds: float,
@@ -212,14 +214,15 @@ def _record(
         "run",
         store.settings(schedule.steps),
         device=device,
-        data=label,
+        **facts,
         processes=_processes(),
         steps=schedule.steps,
         diverged_at=history.steps - 1 if loss is None else None,
         held_out_loss=loss,
         last_attempt={"steps": trained, "seconds": seconds, "stack": members},
     )
-    libraries = ["torch"] if isinstance(store.recipe, ResNetRecipe) else ["torch", "ai2-olmo"]
+    olmo = isinstance(store.recipe, LanguageRecipe) and not store.recipe.network
+    libraries = ["torch", "ai2-olmo"] if olmo else ["torch"]
     result["versions"] |= {"optsched": __version__} | {n: metadata.version(n) for n in libraries}
     store.finish(result, history.steps)
     store.note(f"Diverged at step {history.steps - 1}." if loss is None else "Finished.")

@@ -1,14 +1,17 @@
 """From the configuration to the points of a sweep, the runs behind them, and their jobs."""
 
+import json
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 from optsched.config.experiments import LanguageSweep, ResNetSweep
 from optsched.config.load import Config
 from optsched.training.data.sources import Data, image_data, token_data
 from optsched.training.runs.run import Family, Run, into_stacks
+from optsched.training.trainers.network_source import check_takes_width, source_digest, split_name
 from optsched.training.trainers.recipe import (
     LanguageRecipe,
     Machine,
@@ -18,8 +21,9 @@ from optsched.training.trainers.recipe import (
 )
 
 MODELS = ("resnet", "lm")
+MODEL_NAMES = {"resnet": "ResNet", "lm": "transformer"}
 # A figure asks for the parts that it shows, and so trains no others.
-PARTS = ("constant", "widths", "annealed", "wsd")
+PARTS = ("constant", "widths", "annealed", "floorless", "wsd")
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,18 @@ class Experiment:
         return token_data(self.config, self.sweep)
 
     @property
+    def network_name(self) -> str:
+        """What figures and claims call its model."""
+        return split_name(self.sweep.network)[1] if self.sweep.network else MODEL_NAMES[self.model]
+
+    @property
+    def name(self) -> str:
+        """`model`, unless the network or the data is the user's own: then it names both."""
+        if self.sweep.network or self.sweep.data in self.config.experiments.datasets:
+            return f"{self.network_name.lower()}_on_{self.sweep.data}"
+        return self.model
+
+    @property
     def root(self) -> str:
         """The folder of its scale's runs."""
         return f"results/runs/{self.scale}"
@@ -61,12 +77,22 @@ class Experiment:
         s = self.sweep
         common = (self.data.name, width or s.width, s.depth, s.batch, seed, s.shuffle_window)
         if isinstance(s, ResNetSweep):
-            return ResNetRecipe(*common, s.evaluate_every, s.stem_stride, s.stream_shift)
+            chosen = s.optimizer and [s.optimizer.name, s.optimizer.options]
+            optimizer = json.dumps(chosen, sort_keys=True) if chosen else None
+            images = (s.stem_stride, s.stream_shift, s.stream_mirror)
+            return ResNetRecipe(*common, s.evaluate_every, *images, optimizer, **self._network)
         shape = (s.head_width, s.context, s.vocabulary)
         adam = (s.betas[0], s.betas[1], s.epsilon, s.weight_decay)
-        return LanguageRecipe(
-            *common, s.evaluate_every, *shape, *adam, s.clip, s.precision, s.weight_tying
-        )
+        others = (s.clip, s.precision, s.weight_tying)
+        return LanguageRecipe(*common, s.evaluate_every, *shape, *adam, *others, **self._network)
+
+    @cached_property
+    def _network(self) -> dict[str, Any]:
+        if not (network := self.sweep.network):
+            return {}
+        if set(self.sweep.widths) - {self.sweep.width}:
+            check_takes_width(network)
+        return {"network": network, "network_digest": source_digest(network)}
 
     @cached_property
     def points(self) -> dict[Run, Run]:
@@ -101,6 +127,7 @@ class Experiment:
             shapes += [("wsd", exponent) for exponent in sweep.anneal_exponents]
         else:
             shapes += [("cosine", sweep.cosine_floor)]
+            shapes += [("cosine", 0.0)] if sweep.floorless_cosine else []
         horizons = sweep.horizons if width == sweep.width else []
         schedules = {(family, steps, shape) for family, shape in shapes for steps in horizons}
         if width in sweep.widths:
@@ -127,6 +154,8 @@ class Experiment:
     def _part_of(self, run: Run) -> str:
         if run.recipe.width != self.sweep.width:
             return "widths"
+        if isinstance(self.sweep, LanguageSweep) and run.family == "cosine":
+            return "annealed" if run.shape == self.sweep.cosine_floor else "floorless"
         return run.family if run.family in PARTS else "annealed"
 
     @cached_property

@@ -20,6 +20,10 @@ def build_stack(
     if len({_all_but_the_rate(schedule) for schedule in schedules}) > 1:
         raise InputError("The schedules of a stack may differ only in their learning rates.")
     # Each import takes seconds, so a run pays only for its own model's.
+    if recipe.network:
+        from optsched.training.trainers.network import NetworkStack
+
+        return NetworkStack(recipe, schedules, data, machine)
     if isinstance(recipe, ResNetRecipe):
         from optsched.training.trainers.resnet import ResNetStack
 

@@ -24,8 +24,7 @@ from torch.nn.parallel import DistributedDataParallel
 from optsched.errors import InputError
 from optsched.integrations.olmo import OlmoScheduler
 from optsched.schedules.schedule import Counts, Schedule
-from optsched.training.data.order import ExampleOrder, check_one_pass, examples_needed
-from optsched.training.data.tokens import TokenSet
+from optsched.training.data.tokens import open_tokens
 from optsched.training.trainers.device import choose_device, device_name, join_processes
 from optsched.training.trainers.recipe import LanguageRecipe, Machine
 from optsched.training.trainers.stack import DIVERGED_LOSS, State
@@ -73,15 +72,6 @@ def train_config(recipe: LanguageRecipe, steps: int, microbatch: int, cuda: bool
         canceled_check_interval=_NEVER,
         gen1_gc_interval=None,
     )
-
-
-def open_tokens(
-    recipe: LanguageRecipe, schedule: Schedule, data: Path
-) -> tuple[TokenSet, ExampleOrder]:
-    """The prepared tokens and a run's way through them, if there are enough for one pass."""
-    tokens, needed = TokenSet(data, recipe), examples_needed(recipe, schedule) * recipe.context
-    check_one_pass(needed, tokens.count * recipe.context, "tokens", tokens.label)
-    return tokens, ExampleOrder(recipe, schedule, tokens.count)
 
 
 def _loss_in_fp32(logits: torch.Tensor, labels: torch.Tensor, **options: Any) -> Any:

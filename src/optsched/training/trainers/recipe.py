@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Literal
 
 
@@ -25,6 +25,9 @@ class _Recipe:
     seed: int
     shuffle_window: int
     evaluate_every: int
+    # A user's `FILE.py:FUNCTION` in place of the paper's model, and a hash of its code.
+    network: str | None = field(default=None, kw_only=True)
+    network_digest: str | None = field(default=None, kw_only=True)
 
     def describe(self) -> dict[str, Any]:
         """The recipe as JSON. Fields at their defaults are left out.
@@ -37,7 +40,8 @@ class _Recipe:
     @property
     def name(self) -> str:
         """Any change of recipe changes the name, so its runs never mix with another's."""
-        return f"{self.model}_width{self.width}_seed{self.seed}_{short_hash(self.describe())}"
+        model = self.network.rpartition(":")[2] if self.network else self.model
+        return f"{model}_width{self.width}_seed{self.seed}_{short_hash(self.describe())}"
 
 
 @dataclass(frozen=True)
@@ -49,10 +53,12 @@ class ResNetRecipe(_Recipe):
 
     stem_stride: int = 1
     stream_shift: int | None = None
+    stream_mirror: bool = True
+    optimizer: str | None = None  # Its name and options as JSON, since a recipe is hashed.
 
     @property
     def parameters(self) -> int:
-        """For colour images."""
+        """For colour images in ten classes. For a user's network it is only a guess."""
         return 27 * self.width + 18 * self.depth * self.width**2 + 160 * self.width
 
 

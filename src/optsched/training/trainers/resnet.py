@@ -10,16 +10,13 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, conv2d, cross_entropy, group_norm, layer_norm, relu
 
 from optsched.schedules.schedule import Schedule
-from optsched.training.data.images import CLASSES, ImageSet, Pixels
-from optsched.training.data.order import ExampleOrder, check_one_pass, examples_needed
-from optsched.training.data.stream import take_stream
+from optsched.training.data.images import CLASSES
 from optsched.training.trainers.device import choose_device, device_name
+from optsched.training.trainers.examples import ImageExamples, blocks
 from optsched.training.trainers.recipe import Machine, ResNetRecipe
 from optsched.training.trainers.stack import DIVERGED_LOSS, State, rates_by_step
 
 _POOLED_SIDE = 4
-# Images reach the device, and losses leave it, in blocks of about this many images.
-_BLOCK = 2048
 _EVALUATION_BATCH = 50
 
 
@@ -31,7 +28,14 @@ class ResNet(nn.Module):
     """
 
     def __init__(
-        self, width: int, depth: int, channels: int, seed: int, stride: int = 1, members: int = 1
+        self,
+        width: int,
+        depth: int,
+        channels: int,
+        seed: int,
+        stride: int = 1,
+        members: int = 1,
+        classes: int = CLASSES,
     ) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(seed)
@@ -43,7 +47,7 @@ class ResNet(nn.Module):
         self.stem = weights(width, channels, 3, 3)
         self.inner = nn.ParameterList(weights(width, width, 3, 3) for _ in range(depth))
         self.outer = nn.ParameterList(weights(width, width, 3, 3) for _ in range(depth))
-        self.readout = weights(self.pooled, CLASSES)
+        self.readout = weights(self.pooled, classes)
 
     def features(self, images: Tensor) -> Tensor:
         """The last block's output."""
@@ -57,7 +61,7 @@ class ResNet(nn.Module):
         features = self.features(images)
         pooled = relu(avg_pool2d(features, features.shape[-1] // _POOLED_SIDE))
         by_member = pooled.reshape(len(images), self.members, -1).transpose(0, 1)
-        return by_member @ self.readout.view(self.members, -1, CLASSES) * (8 / self.pooled)
+        return by_member @ self.readout.view(self.members, self.pooled, -1) * (8 / self.pooled)
 
     def _norm(self, x: Tensor) -> Tensor:
         """Over a member's channels, height and width. Convolutions are faster channels last."""
@@ -82,16 +86,14 @@ class ResNetStack:
     def __init__(
         self, recipe: ResNetRecipe, schedules: Sequence[Schedule], data: Path, machine: Machine
     ) -> None:
-        self.recipe, self.images, schedule = recipe, ImageSet(data), schedules[0]
-        if recipe.stream_shift is None:
-            needed = examples_needed(recipe, schedule)
-            check_one_pass(needed, self.images.count, "images", self.images.label)
-        self.order = ExampleOrder(recipe, schedule, self.images.count)
+        self.recipe, self.members, schedule = recipe, len(schedules), schedules[0]
         self.device = choose_device(machine)
         self.device_name = device_name(self.device)
-        self.members, channels = len(schedules), len(self.images.mean)
+        self.examples = ImageExamples(recipe, schedule, data, self.device)
+        self.images, self.order = self.examples.images, self.examples.order
+        shape = (recipe.width, recipe.depth, len(self.images.mean))
         self.model = ResNet(
-            recipe.width, recipe.depth, channels, recipe.seed, recipe.stem_stride, self.members
+            *shape, recipe.seed, recipe.stem_stride, self.members, self.images.classes
         )
         self.weights = list(self.model.to(self.device).parameters())
         rates = rates_by_step(schedules)[..., None] * self.model.pooled
@@ -101,24 +103,16 @@ class ResNetStack:
         if schedule.beta is not None:
             self.betas = np.repeat(schedule.beta, schedule.lengths).tolist()
             self.velocity = [torch.zeros_like(weight) for weight in self.weights]
-        self._mean, self._deviation = (
-            255 * torch.tensor(values, device=self.device).view(-1, 1, 1)
-            for values in (self.images.mean, self.images.deviation)
-        )
 
     def advance(self, start: int, stop: int) -> list[list[float]]:
         """See `Stack`."""
-        blocks, alive = [], np.ones(self.members, bool)
-        while start < stop and alive.any():
-            end = int(np.searchsorted(self.order.offsets, self.order.offsets[start] + _BLOCK))
-            end = min(end, stop)
-            images, labels = self.training_images(start, end)
-            sizes = self.order.batches[start:end].tolist()
-            batches = zip(range(start, end), images.split(sizes), labels.split(sizes), strict=True)
-            blocks.append(np.array(torch.stack([self._step(*batch) for batch in batches]).tolist()))
-            alive &= (blocks[-1] < DIVERGED_LOSS).all(axis=0)
-            start = end
-        return np.concatenate(blocks).T.tolist()
+        done, alive = [], np.ones(self.members, bool)
+        for block in blocks(self.examples, start, stop):
+            done.append(np.array(torch.stack([self._step(*batch) for batch in block]).tolist()))
+            alive &= (done[-1] < DIVERGED_LOSS).all(axis=0)
+            if not alive.any():
+                break
+        return np.concatenate(done).T.tolist()
 
     def gradients(self, images: Tensor, labels: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
         """Each member's loss on a batch, and the weights' gradients."""
@@ -142,18 +136,11 @@ class ResNetStack:
 
     def training_images(self, start: int, stop: int) -> tuple[Tensor, Tensor]:
         """The images and labels of the updates start .. stop − 1, on the device."""
-        if (shift := self.recipe.stream_shift) is None:
-            return self._to_device(*self.images.take("train", self.order.indices(start, stop)))
-        first, last = self.order.offsets[[start, stop]].tolist()
-        return self._to_device(*take_stream(self.images, self.recipe.seed, shift, first, last))
+        return self.examples.training(start, stop)
 
     def held_out_images(self) -> tuple[Tensor, Tensor]:
         """The held-out images, which are never augmented, and their labels, on the device."""
-        return self._to_device(*self.images.take("held_out", np.arange(self.images.held_out)))
-
-    def _to_device(self, pixels: Pixels, labels: Pixels) -> tuple[Tensor, Tensor]:
-        images, targets = (torch.from_numpy(array).to(self.device) for array in (pixels, labels))
-        return images.float().sub_(self._mean).div_(self._deviation), targets.long()
+        return self.examples.held_out()
 
     @torch.no_grad()
     def evaluate(self) -> list[float]:
