@@ -1,7 +1,7 @@
 """OLMo's model at several rates at once, for models so small that its `Trainer` is the cost.
 
-The model is OLMo's own, mapped over the members by `torch.vmap`. The clipping and AdamW repeat
-what its trainer does, on one matrix with a row a member, and tests hold the two together.
+The first weights are OLMo's own. The forward pass, the clipping and AdamW repeat what its model
+and trainer do, on one matrix with a row a member, and tests hold the two together.
 """
 
 import math
@@ -11,9 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
-from torch.func import functional_call
-from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.nn.functional import cross_entropy, pad
+from torch.nn.functional import cross_entropy
 
 from optsched.schedules.schedule import Counts, Schedule
 from optsched.training.trainers.device import choose_device, device_name
@@ -25,10 +23,10 @@ from optsched.training.trainers.language import (
 )
 from optsched.training.trainers.recipe import LanguageRecipe, Machine
 from optsched.training.trainers.stack import DIVERGED_LOSS, State, rates_by_step
+from optsched.training.trainers.stacked_transformer import stacked_logits
 
 # Tokens reach the device, and losses leave it, in blocks of this many steps.
 _BLOCK = 100
-_NO_TARGET = -100
 
 
 class LanguageStack:
@@ -81,17 +79,10 @@ class LanguageStack:
         return torch.from_numpy(self.tokens.take(split, indices)).to(self.device)
 
     def _summed_losses(self, tokens: Tensor) -> Tensor:
-        def logits_of(weights: dict[str, Tensor]) -> Tensor:
-            return functional_call(self.model, weights, (tokens,), tie_weights=False).logits
-
-        # vmap has no rule for the fused kernels of attention, and would loop over the members.
-        with (
-            sdpa_kernel(SDPBackend.MATH),
-            torch.autocast(self.device.type, torch.bfloat16, self.bf16),
-        ):
-            logits = torch.vmap(logits_of)(self.views)
-        targets = pad(tokens[:, 1:], (0, 1), value=_NO_TARGET).flatten().repeat(self.members)
-        losses = cross_entropy(logits.float().flatten(0, 2), targets, reduction="none")
+        with torch.autocast(self.device.type, torch.bfloat16, self.bf16):
+            logits = stacked_logits(self.views, tokens[:, :-1], self.recipe)
+        targets = tokens[:, 1:].flatten().repeat(self.members)
+        losses = cross_entropy(logits.float().flatten(0, 1), targets, reduction="none")
         return losses.view(self.members, -1).sum(dim=1)
 
     def gradients(self, tokens: Tensor, divisor: int) -> tuple[Tensor, Sequence[Tensor]]:
