@@ -109,9 +109,8 @@ class Project:
     def start(self, *arguments):
         """Snakemake, in the background; `finish` gives its output."""
         environment = os.environ | {"PYTHONPATH": str(REPOSITORY / "src")}
-        if not Path("/etc/slurm/slurm.conf").exists():
-            # The SLURM plugin runs scontrol at every start, which would ask DNS for a controller.
-            environment.setdefault("SLURM_CONF", os.devnull)
+        # The SLURM plugin runs scontrol at every start, which would ask DNS for a controller.
+        environment.setdefault("SLURM_CONF", os.devnull)
         with (self.folder / "snakemake.out").open("w") as output:
             streams = {"stdout": output, "stderr": output, "stdin": subprocess.DEVNULL}
             command = [SNAKEMAKE, *arguments]
