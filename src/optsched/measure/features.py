@@ -1,14 +1,15 @@
 """The spectrum of real features, for a linear head under squared error."""
 
 import math
-import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from optsched.errors import InputError
+from optsched.cautions import warn
+from optsched.errors import InputError, require_extra
 from optsched.files.display import Grid, Report, Shown
 from optsched.files.results import PathLike, check_path, provenance, write_sidecar, write_text
 from optsched.measure.examples import Examples
@@ -17,6 +18,8 @@ from optsched.measure.progress import Progress
 from optsched.schedules.schedule import Floats
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from optsched.measure.moments import Moments
     from optsched.model import Model
 
@@ -107,6 +110,12 @@ class FeatureSpectrum(Shown):
         write_text(path, "eigenvalue,target_power,noise_weight,noise\n" + "".join(rows))
         write_sidecar(path, provenance("spectrum", self.to_dict(), data="the user's features"))
 
+    def plot(self) -> "Figure":
+        """The eigenvalues and target powers against their rank, with any laws that fit."""
+        require_extra("matplotlib", "plot", "`plot`")
+        # Figures are a layer above.
+        return import_module("optsched.figures.spectrum").draw_spectrum(self)
+
     def headline(self) -> str:
         """The size, noise and phase, in one short line."""
         phase = f"{self.phase} phase" if self.phase else "no phase"
@@ -173,9 +182,7 @@ def measure_features(
     left = moments.targets - powers.sum()
     variance = float(left) if left > _ROUNDING * len(powers) * moments.targets else 0.0
     weights, tails = _fourth_moments(moments, eigenvalues, whitening, head)
-    notes = (*examples.notes, *_doubts(moments.count, len(powers), tails))
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
+    notes = warn([*examples.notes, *_doubts(moments.count, len(powers), tails)])
     return FeatureSpectrum(
         eigenvalues=eigenvalues,
         target_powers=powers,
