@@ -9,11 +9,14 @@ import argparse
 import json
 import math
 import os
+import sqlite3
 import struct
 import subprocess
 import sys
 import tempfile
+import zlib
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -59,7 +62,15 @@ TEXTS = {
         "",
     ),
     "console, a hash a line": ("", "step {t} | data {hash} | loss {loss:.4f} | lr {lr:.3e}\n", ""),
+    "MLPerf events": (
+        ':::MLLOG {"key": "global_batch_size", "value": 64, "metadata": {}}\n',
+        ':::MLLOG {{"time_ms": 17{t:011}, "event_type": "POINT_IN_TIME", "key": "train_loss", '
+        '"value": {loss}, "metadata": {{"lineno": 9, "samples_count": {n}, "lr": {lr}}}}}\n',
+        "",
+    ),
+    "by --pattern": ("", "[train] {t} {loss:.4f} {lr:.3e}\n", ""),
 }
+OPTIONS = {"by --pattern": ["--pattern", r"\] (?P<step>\d+) (?P<loss>\S+) (?P<lr>\S+)"]}
 
 
 def rows(count: int) -> Iterator[dict[str, object]]:
@@ -105,13 +116,49 @@ def write_events(path: Path, count: int) -> None:
             stream.write(head + checked(event))
 
 
-def measure(write: Callable[[Path, int], None], count: int) -> tuple[float, float, float]:
+def write_wandb(path: Path, count: int) -> None:
+    def field(tag: bytes, content: bytes) -> bytes:
+        return tag + bytes([len(content)]) + content
+
+    with path.open("wb") as stream:
+        stream.write(b":W&B\xe1\xbe\x00")
+        for row in rows(count):
+            logged = {b"iter": row["t"], b"loss": row["loss"], b"lr": row["lr"], b"_step": row["t"]}
+            items = (field(b"\x12", k) + field(b"\x82\x01", b"%r" % x) for k, x in logged.items())
+            record = field(b"\x12", b"".join(field(b"\x0a", item) for item in items))
+            if (room := -stream.tell() % 2**15) < 7 + len(record):
+                stream.write(bytes(room))
+            stream.write(struct.pack("<IHB", zlib.crc32(b"\1" + record), len(record), 1) + record)
+
+
+def write_database(path: Path, count: int) -> None:
+    with closing(sqlite3.connect(path)) as store, store:
+        store.executescript(
+            "CREATE TABLE runs (run_uuid, name, lifecycle_stage, start_time);"
+            "INSERT INTO runs VALUES ('a', 'a', 'active', 0);"
+            "CREATE TABLE params (run_uuid, key, value);"
+            "CREATE TABLE metrics (run_uuid, key, value, timestamp, step, is_nan);"
+            "CREATE INDEX by_run ON metrics (run_uuid, key, step);"
+        )
+        store.executemany("INSERT INTO metrics VALUES ('a', 'loss', :loss, :t, :t, 0)", rows(count))
+
+
+def write_parquet(path: Path, count: int) -> None:
+    """In a process of its own: a child's peak memory starts at its parent's."""
+    write_text(TEXTS["CSV"], path, count)
+    code = "import sys, pandas; pandas.read_csv(sys.argv[1]).to_parquet(sys.argv[1])"
+    subprocess.run([sys.executable, "-c", code, path], check=True)
+
+
+def measure(
+    write: Callable[[Path, int], None], count: int, options: list[str]
+) -> tuple[float, float, float]:
     """The file's megabytes, and the CPU seconds and peak megabytes that reading it takes."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "loss"
         write(path, count)
         code = "from optsched.cli.main import main; main()"
-        command = [sys.executable, "-c", code, "inspect", str(path), "--json"]
+        command = [sys.executable, "-c", code, "inspect", str(path), "--json", *options]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
             output = child.stdout.read()
             usage = os.wait4(child.pid, 0)[2]
@@ -127,10 +174,12 @@ def main() -> None:
     options = parser.parse_args()
     writers = {name: partial(write_text, parts) for name, parts in TEXTS.items()}
     print("| format | file, MB | seconds | memory, MB | growth | in target |\n|" + " --- |" * 6)
-    for name, write in (writers | {"TensorBoard events": write_events}).items():
+    writers |= {"TensorBoard events": write_events, "Weights & Biases": write_wandb}
+    writers |= {"mlflow.db": write_database, "Parquet": write_parquet}
+    for name, write in writers.items():
         if options.only in name:
-            _, quarter, _ = measure(write, options.lines // 4)
-            size, seconds, memory = measure(write, options.lines)
+            _, quarter, _ = measure(write, options.lines // 4, OPTIONS.get(name, []))
+            size, seconds, memory = measure(write, options.lines, OPTIONS.get(name, []))
             met = "yes" if seconds < MOST_SECONDS and memory < MOST_MEGABYTES else "no"
             cells = f"{size:.0f} | {seconds:.1f} | {memory:.0f} | {seconds / quarter:.1f} | {met}"
             print(f"| {name} | {cells} |", flush=True)

@@ -199,6 +199,10 @@ RUNS = {
         },
         {"batch": "4096", "optimizer": "sgd", "weight_decay": "0", "steps": "1000"},
     ),
+    "an indented list": (
+        {"train.log": "eval:\n  wd: 0.5\n- optimizer:\n\t- name: SGD\n\t- wd: 0.25\n" + lines()},
+        {"optimizer": "sgd", "weight_decay": "0.25"},
+    ),
     "two values": (
         {"train.log": "weight_decay: 0.1\nweight_decay: 0.2\n" + lines()},
         {"weight_decay": None},
@@ -233,6 +237,17 @@ def test_each_way_of_stating_settings(tmp_path, name):
     assert float(row["final_loss"]) == pytest.approx(2 + 9 / 1000**0.5, abs=1e-4)
     for column in expected.keys() - {"log"}:
         assert f"{column}: " in row["notes" if expected[column] is None else "sources"]
+
+
+def test_the_folders_that_transformers_wrote():
+    table = collect_runs([EXAMPLES]).columns()
+    assert len(table["log"]) == 10 and set(table["optimizer"]) == {"adamw"}
+    for index, log in enumerate(table["log"]):
+        row = {name: cells[index] for name, cells in table.items()}
+        width = int(Path(log).parent.name[5:7])
+        assert int(row["parameters"]) == 12 * width**2 + (256 + 32 + 15) * width
+        assert f"batch{int(row['batch']) // 32}_steps{row['steps']}_lr{row['peak_lr']}/" in log
+        assert (row["schedule"], row["warmup"], row["weight_decay"]) == ("cosine", "30", "0.1")
 
 
 def test_a_run_takes_nothing_from_its_neighbours(tmp_path):

@@ -179,6 +179,7 @@ def test_a_tag_may_say_what_its_steps_count(tmp_path, tag, unit):
     [
         " 0: ",
         "[default7]:",
+        "^[[B^[[A",
         "10.0.0.12: ",
         "[1,0]<stdout>:",
         "{t}.5s\t{t}\t",
@@ -259,3 +260,9 @@ def test_a_nan_before_the_next_name_is_a_loss(tmp_path):
     (tmp_path / "log").write_text("".join(lines))
     (run,) = inspect_logs([tmp_path / "log"])
     assert run.training.steps.tolist() == STEPS and math.isnan(run.training.values[-1])
+
+
+def test_the_stages_of_a_pipeline_that_have_no_loss_are_left_out(tmp_path):
+    line = "[rank{}]:[titan] step: {{t}}  loss: {}  memory: 1.2GiB(0.8%)  tps: 5,756"
+    run = read(tmp_path, line.format(3, "{x}") + "\n" + line.format(0, "-4.0000"))
+    assert points(run.training) == TRAINING

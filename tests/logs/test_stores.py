@@ -97,6 +97,15 @@ def test_mlperfs_accuracy_is_a_loss_only_in_some_benchmarks(tmp_path):
         assert (run.held_out and run.held_out.steps.tolist()) == held_out
 
 
+def test_mlperfs_step_may_hold_its_samples(tmp_path):
+    events = [{"key": "global_batch_size", "value": 8, "metadata": {}}]
+    for step in range(1, 21):
+        counts = {"step" if step % 10 else "samples_count": 8 * step}
+        events.append({"key": "tracked_stats", "value": {"loss": 30 - step}, "metadata": counts})
+    (tmp_path / "log").write_text("".join(f":::MLLOG {json.dumps(event)}\n" for event in events))
+    assert inspect_logs([tmp_path / "log"])[0].loss().steps.tolist() == list(range(1, 21))
+
+
 STEPS = range(100, 3001, 100)
 LINES = {
     "console": ("", "step {t}/4000 | lr {r:.3e} | loss {x:.4f}\n"),

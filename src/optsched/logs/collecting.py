@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +45,8 @@ class _Read:
     interval: float
     final_loss: Finding
     is_held_out: bool
-    warnings: list[str] = field(default_factory=list)
+    # Why its logged rates make no schedule.
+    obstacle: str | None
 
 
 def collect_runs(
@@ -132,7 +133,7 @@ def _condensed(log: Path, run: Run) -> _Read:
         ),
         *(float(np.median(np.diff(steps))) if len(steps) > 1 else 1.0, final),
         loss is not None and loss is run.held_out,
-        [run.obstacle] if run.obstacle and run.rates else [],
+        run.obstacle.removeprefix(run.name).strip(" .") if run.obstacle and run.rates else None,
     )
 
 
@@ -173,9 +174,14 @@ def _homes(log: Path, runs_below: Counter[Path], tops: set[Path]) -> list[Path]:
 
 
 def _row(run: _Read, homes: list[Path], is_shared: bool, options: LogOptions) -> CollectedRun:
-    # Of several runs in one text, it is not known which printed which settings.
+    # Of several runs in one text, only the first is known to have printed what it opens with.
+    is_later = run.is_text and is_shared and run.label != "#1"
     settings, problems = gather(
-        run.log, run.stored, is_text=run.is_text and not is_shared, homes=homes
+        run.log,
+        run.stored,
+        is_text=run.is_text and not is_later,
+        homes=homes,
+        opening_only=is_shared,
     )
     batch, unit = meanings.batch(settings)
     values = {
@@ -186,15 +192,17 @@ def _row(run: _Read, homes: list[Path], is_shared: bool, options: LogOptions) ->
         "final_loss": run.final_loss,
     }
     values |= _schedule(run, settings, options)
-    notes = [*problems, *run.warnings]
-    if run.is_text and is_shared:
-        notes.append("its log holds several runs, so the settings that it prints are not used")
+    notes = problems
+    if is_later:
+        notes.append("it follows another run in its log, so printed settings are not used")
     if _starts_late(run):
         notes.append(f"its log starts at step {run.first_step:,}, as after a resume")
     needed = ("schedule", "peak_lr")
     obstacle = None
     if run.step_unit != "updates":
         obstacle = f"counts {run.step_unit}, not updates; give `updates_per_step`"
+    elif run.obstacle:
+        obstacle = run.obstacle
     elif not run.rates and not all(values.get(name) for name in needed):
         obstacle = "logs no rates; fill in its schedule and peak_lr"
     elif not run.final_loss:

@@ -5,7 +5,7 @@ import numpy as np
 from optsched.logs.formats.mllog import SCORED_BY_LOSS
 from optsched.logs.log import UPDATES
 from optsched.logs.reading import ASSUMED, STATED
-from optsched.logs.source import MLLOG, Column, Source
+from optsched.logs.source import MLLOG, Column, Source, merged
 
 NAME = "MLPerf"
 _ACCURACY = "eval_accuracy"
@@ -23,20 +23,23 @@ def explain(source: Source) -> None:
         source.stated = source.stated.decide(ASSUMED, "it falls", held_out_loss=_ACCURACY)
     samples, batch = source.columns.get("samples_count"), source.number("global_batch_size")
     if samples and batch and batch > 0:
+        step = source.columns.pop("step", None)
+        # Some logs give their samples the name of step, in the events that have no other count.
+        if step and step.values.max() > samples.values.max() / 2 and batch > 2:
+            samples = merged([step, samples])
         source.put("update", Column(samples.rows, np.ceil(samples.values / batch)))
         source.state("samples_count over global_batch_size", step="update")
         source.counts("update", UPDATES, "the log states its batch", STATED)
-        source.columns.pop("step", None)  # It counts from 0 in some logs, and from 1 in others.
     if (peak := source.number("opt_base_learning_rate")) and peak > 0:
         source.schedule = _schedule(source, peak)
 
 
 def _schedule(source: Source, peak: float) -> dict:
-    warmup = source.number("opt_learning_rate_warmup_steps")
+    warmup = round(source.number("opt_learning_rate_warmup_steps") or 0)
     decay = source.number("opt_learning_rate_decay_steps")
     family = str(source.settings.get("opt_learning_rate_decay_schedule", "constant"))
     if "cosine" in family and decay:
-        floor, total = source.number("opt_end_learning_rate"), (warmup or 0) + decay
+        floor, total = source.number("opt_end_learning_rate"), warmup + round(decay)
         return {
             "schedule": "cosine",
             "peak_lr": peak,

@@ -22,6 +22,9 @@ def recognises(source: Source) -> bool:
 
 def explain(source: Source) -> None:
     source.counts("step", UPDATES, "torchtitan counts updates")
+    if (loss := source.columns.get("loss")) and 0 < (loss.values < 0).sum() < len(loss):
+        source.put("loss", loss.where(~(loss.values < 0)))
+        source.note("the negative losses that a pipeline's earlier stages print are left out")
 
 
 def settle(settings: Settings) -> None:

@@ -8,7 +8,7 @@ from optsched.logs.translation import in_english
 COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 # Some ways of saving a log lose the escape character, or spell it out.
 _BARE_COLOUR = re.compile(r"\[[0-9;]{1,20}m")
-_SPELT_ESCAPES = ("^[[", "\\x1b[", "\\033[", "\\u001b[", "#033[")
+_SPELT_ESCAPES = ("\\x1b[", "\\033[", "\\u001b[", "#033[")
 _RUN_ON_BAR = re.compile(rb"/(?:s|it), [^][\n]{0,500}\](?! *\n)")
 # Keras prints four decimals, which shows where the count of its next bar begins.
 _RUN_ON_KERAS = re.compile(rb": \d+\.\d{4}(?:e[-+]\d\d)?(?= *\d+/\d+ [ \[])")
@@ -30,6 +30,8 @@ _SAMPLE = 50_000
 def plain(block: str) -> bytes:
     """The text in lower-case ASCII, without colours, and with a line for each redrawn bar."""
     block = COLOUR.sub("", block)
+    if "^[[" in block:  # Arrow keys that were pressed during the run, among others.
+        block = COLOUR.sub("", block.replace("^[[", "\x1b["))
     if _BARE_COLOUR.search(block):
         for escape in _SPELT_ESCAPES:
             block = block.replace(escape, "[")

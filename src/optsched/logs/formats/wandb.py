@@ -46,7 +46,9 @@ def parse(path: str, stream: IO[bytes], asked: frozenset[str]) -> Source:
                 if not (isinstance(cells[0], dict) and "_type" in cells[0]):  # A picture or table.
                     add_cells(collector, name, cells, done + own[:, 2] + 1)
         done += len(batch)
-    return collector.finish()
+    if not collector.finish().names:
+        raise InputError(f"{path} has no losses: the run logged nothing to its history.")
+    return collector.source
 
 
 def _records(source: Source, stream: IO[bytes]) -> Iterator[bytes]:

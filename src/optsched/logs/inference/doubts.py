@@ -12,7 +12,7 @@ _CALMING = 3.0
 
 
 def doubts(run: Run) -> list[str]:
-    return _possibly_held_out(run) + _running_mean(run) + _rounded_rate(run)
+    return _possibly_held_out(run) + _running_mean(run) + _rounded_rate(run) + _never_finite(run)
 
 
 def _possibly_held_out(run: Run) -> list[str]:
@@ -26,6 +26,11 @@ def _possibly_held_out(run: Run) -> list[str]:
         if names.is_held_out(name) and names.loss_rank(name) == BY_ANOTHER_NAME
         if len(curve.steps) >= ENOUGH_HELD_OUT
     ][:1]
+
+
+def _never_finite(run: Run) -> list[str]:
+    is_lost = run.losses and not any(np.isfinite(c.values).any() for c in run.losses.values())
+    return [f"Every loss of {run.name} is NaN or infinite."] if is_lost else []
 
 
 def _rounded_rate(run: Run) -> list[str]:

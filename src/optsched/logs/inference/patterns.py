@@ -40,7 +40,8 @@ def _roles(parts: list[str], columns: Floats) -> dict[int, str]:
     is_time = [bool(re.fullmatch("[-:/T]", words)) for words in parts[::2]]
     free = [i for i in range(len(columns)) if not (is_time[i] or is_time[i + 1])]
     falls = np.mean(np.diff(columns) < 0, axis=1)
-    fractions = [i for i in free if not is_whole[i]]
+    # A number that runs into a word is a time, a size or a speed.
+    fractions = [i for i in free if not is_whole[i] and not re.match("[a-zA-Z%]", parts[2 * i + 2])]
     rates = [i for i in fractions if 0 < columns[i].max() <= _HIGHEST_RATE]
     losses = [i for i in fractions if falls[i] and i not in rates] or [i for i in rates if falls[i]]
     if not losses:

@@ -29,9 +29,12 @@ def stated_optimizer(stored: dict[str, Any], text: str) -> str | None:
 
 
 def gather(
-    log: Path, stored: dict[str, Any], *, is_text: bool, homes: Sequence[Path]
+    log: Path, stored: dict[str, Any], *, is_text: bool, homes: Sequence[Path], opening_only: bool
 ) -> tuple[Settings, list[str]]:
-    """A run's settings, and why any config could not be read. It is the only run in `homes`."""
+    """A run's settings, and why any config could not be read. It is the only run in `homes`.
+
+    With `opening_only`, what is printed after training starts is taken to be of later runs.
+    """
     settings, problems = Settings(), []
     settings.add(stored, _name(log), Authority.LOG)
     # Beside a console log, another may be of another attempt.
@@ -41,7 +44,8 @@ def gather(
     for file in [log] * is_text + texts[:_MOST_TEXTS]:
         with suppress(InputError):
             if start := opening(file):
-                _add_printed(settings, _lines(file), _name(file))
+                lines = printed.before_training(_lines(file)) if opening_only else _lines(file)
+                _add_printed(settings, lines, _name(file))
                 settings.add(
                     {"several_ranks": bool(_OTHER_RANK.search(start))}, "", Authority.TRAINER
                 )
@@ -63,7 +67,7 @@ def gather(
 def _add_printed(settings: Settings, lines: Iterable[str], place: str) -> None:
     messages = printed.messages(lines)
     settings.add(printed.statements(messages), place, Authority.LOG)
-    text = "\n".join(messages)
+    text = "\n".join(map(str.strip, messages))
     for config in nanogpt.CONFIG.finditer(text):
         settings.add(re.findall(r"(?m)^(\w+) *= *([^#\n]*)", config[1]), place, Authority.LOG)
     for dialect in dialects.ALL:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from itertools import takewhile
 
 from optsched.logs.formats.printed import COLOUR
 
@@ -16,6 +17,7 @@ _LOGGER = re.compile(
     r"( \[?[\w.]+(:\d+[:\w]*)?(\]| -(?= )))?|\[?[\d/-]{8,10}[ T]\d\d:\d\d:[\d.,]*\d\]?( ?[:|-])?"
 )
 _DOTTED = re.compile(r"(\w+) \.{2,} (.*)")
+_HEADING = re.compile(r"\s*(?:- )?(\w{1,40}):")
 _ROW = re.compile(r"\|([^|]{1,60})\|([^|]+)\|")
 _PAIRS = re.compile(r"(?:[\w.]+[:=] ?[^\s:=]+(?:\s+|$))+")
 _PAIR = re.compile(r"([\w.]+)[:=] ?([^\s:=]+)")
@@ -28,6 +30,11 @@ _TOKEN = re.compile(
     r"""(?:(?P<open>(?:[A-Za-z_][\w.]{0,100})?[({]|\[(?=[^][]{0,200}[({]))|(?P<close>[])}])"""
     r"""|(?P<value>"[^"]*"|'[^']*'|<[^<>]*>|\[[^][]*\]|[^\s,(){}\[\]]+))"""
 )
+
+
+def before_training(lines: Iterable[str]) -> Iterator[str]:
+    """The lines up to the first report of progress."""
+    return takewhile(lambda line: not _PROGRESS.search(line[:1000]) or "%|" in line, lines)
 
 
 def messages(lines: Iterable[str]) -> list[str]:
@@ -43,27 +50,38 @@ def messages(lines: Iterable[str]) -> list[str]:
         # A script that prints itself shows its defaults, and not what was used.
         is_code = bool(_CODE.match(line)) or (is_code and not _RULE.match(line))
         if not is_code and line:
-            kept.append((line[logger.end() :] if (logger := _LOGGER.match(line)) else line).strip())
+            kept.append(line[logger.end() :] if (logger := _LOGGER.match(line)) else line)
             if len(kept) == _MOST_LINES:
                 break
     return kept
 
 
 def statements(lines: list[str]) -> Iterator[tuple[str, str]]:
-    """Each key with its value."""
+    """Each key with its value. A key that is indented below a heading is nested in it."""
+    headings: list[tuple[int, str]] = []
     waiting = iter(lines)
     for line in waiting:
-        if found := _DOTTED.search(line[:300]) or _ROW.fullmatch(line):
-            yield found[1].strip(), found[2]
-        elif opener := _OPENER.search(line):
-            yield from _nested(line[opener.end() :], waiting)
-        elif len(line) > 1000:
-            continue
-        elif _PAIRS.fullmatch(line):
-            yield from ((key, value.rstrip(",;")) for key, value in _PAIR.findall(line))
-        # "name = 3" is how source code says it, and "Two words = 3" how a message does.
-        elif (found := _PHRASE.fullmatch(line)) and (" " in found[1] or " = " not in line):
-            yield found[1], found[2].rstrip(",.")
+        indent = len(line) - len(line.lstrip())
+        headings = [heading for heading in headings if heading[0] < indent]
+        if heading := _HEADING.fullmatch(line):
+            headings.append((indent, heading[1]))
+        for key, value in _in_line(line.strip(), map(str.strip, waiting)):
+            yield ".".join([*(name for _, name in headings), key]), value
+
+
+def _in_line(line: str, waiting: Iterator[str]) -> Iterable[tuple[str, str]]:
+    if found := _DOTTED.search(line[:300]) or _ROW.fullmatch(line):
+        return [(found[1].strip(), found[2])]
+    if opener := _OPENER.search(line):
+        return _nested(line[opener.end() :], waiting)
+    if len(line) > 1000:
+        return []
+    if _PAIRS.fullmatch(line):
+        return [(key, value.rstrip(",;")) for key, value in _PAIR.findall(line)]
+    found = _PHRASE.fullmatch(line)
+    # "name = 3" is how source code says it, and "Two words = 3" how a message does.
+    is_message = found and (" " in found[1] or " = " not in line)
+    return [(found[1], found[2].rstrip(",."))] if found and is_message else []
 
 
 def _nested(line: str, waiting: Iterator[str]) -> Iterator[tuple[str, str]]:
