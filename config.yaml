@@ -213,9 +213,12 @@ cluster:
 experiments:
   paper:
     resnet:
-      data: cifar5m
+      data: cifar5m  # or fashion_mnist, or a name in `datasets` below
+      network: null  # or your own, as networks.py:convnet (docs/own-experiment.md)
+      optimizer: null  # SGD; your own network can take another, as {name: AdamW, options: {}}
       image_size: 32
       stream_shift: null  # one pass; a number streams images moved by up to that many pixels
+      stream_mirror: true  # a stream also mirrors half of its images
       width: 32
       depth: 5  # residual blocks
       stem_stride: 1
@@ -241,6 +244,8 @@ experiments:
       gpus: 1
       steps_per_second: 110  # over all of a stack; from the paper's 15 minutes for a run alone
     lm:
+      data: c4  # or a name in `datasets` below
+      network: null
       width: 768
       depth: 12
       head_width: 64
@@ -260,6 +265,8 @@ experiments:
       weight_tying: false  # ours
       clip: 1.0  # ours: the largest gradient norm, or null
       cosine_floor: 0.1  # ours: the share of its peak at which the cosine ends
+      # Only a cosine that ends at 0 can tell the phases apart. `snakemake plan` gives its cost.
+      floorless_cosine: false  # ours: true runs that sweep as well
       precision: bf16  # ours: autocast on GPUs; weights, Adam and the loss stay in fp32
       seeds: [0]  # ours
       loss: held_out  # ours
@@ -274,8 +281,11 @@ experiments:
   laptop:  # all ours
     resnet:
       data: fashion_mnist
+      network: null
+      optimizer: null
       image_size: 16
       stream_shift: 2  # an endless stream of images, freshly shifted and mirrored
+      stream_mirror: true
       width: 8
       depth: 2
       stem_stride: 2
@@ -300,6 +310,8 @@ experiments:
       gpus: 0
       steps_per_second: 1400
     lm:
+      data: c4
+      network: null
       width: 32
       depth: 2
       head_width: 16
@@ -318,6 +330,7 @@ experiments:
       weight_tying: false
       clip: 1.0
       cosine_floor: 0.1
+      floorless_cosine: true
       precision: fp32
       seeds: [0, 1, 2]
       loss: training
@@ -331,6 +344,10 @@ experiments:
       job_per: sweep
       gpus: 0
       steps_per_second: 370
+  # Your own data, by name (docs/own-experiment.md). For example:
+  #   birds: {train: birds.npz, held_out: more_birds.npz}
+  #   letters: {text: ~/letters}
+  datasets: {}
   tolerances:
     rate_exponent: 0.1  # the best rate goes as T^−ξ: it "falls" above this ξ, and is level within it
     loss_gain: 0.0  # the share of the loss by which a short anneal must win
