@@ -27,11 +27,12 @@ _RESERVED = (*_VALUES, "log", "tokens", "unique_tokens", "epochs", "sources", "n
 _LOOKS_RESERVED = re.compile(
     r"^(n|bs|wd|size|iters|path|params)$|(^|_)(lr|steps|loss|warmup|batch)(_|$)"
 )
-# What names a run or its machine, or records how it went, is no setting.
+# What names a run or its machine, watches it, or records how it went, is no setting.
 _NO_SETTING = re.compile(
     r"(^|[._])(dirs?|path|folder|file|out|output|id|uuid|port|host(name)?|pid|url|time|date|rank|wandb"
     r"|(run|exp|job|experiment)_?name|timestamp|token|key|secret|password|flos|best|loss|runtime|memory"
-    r"|global_step|tokens_seen|stateful_callbacks|per_second)([._]|$)|^(name|epoch|step)$"
+    r"|global_step|tokens_seen|stateful_callbacks|per_second|eval|log|logging|save)([._]|$)"
+    r"|^(name|epoch|step)$"
 )
 _MOST_OTHERS, _LONGEST_CELL, _MOST_SHOWN = 40, 200, 20
 

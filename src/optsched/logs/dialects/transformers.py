@@ -25,6 +25,9 @@ def explain(source: Source) -> None:
 
 def settle(settings: Settings) -> None:
     """Its state has one device's batch. The arguments are a pickle, which is never opened."""
+    settings.restate(
+        "^(instantaneous_batch|total_train_batch|total_optimiz|num_update|num_examples)"
+    )
     if not settings.find("is_world_process_zero"):
         return
     steps, one = settings.number("global_step"), settings.number("train_batch_size")

@@ -7,7 +7,10 @@ from itertools import takewhile
 from optsched.logs.formats.printed import COLOUR
 
 _MOST_LINES, _LONGEST_LINE, _LONGEST_BLOCK = 20_000, 50_000, 2000
-_PROGRESS = re.compile(r"[lL]oss\w*\W{1,4}(\d+\.\d{3}|nan)|\d%\||it/s|^s:\d+ |^\d+ (train|val) ")
+_PROGRESS = re.compile(
+    r"(?:(?<!_)|(?<=train_)|(?<=eval_)|(?<=val_))[lL]oss\W{1,4}(\d+[.']|nan)|\d%\||it/s"
+    r"|^s:\d+ |^\d+ (train|val) "
+)
 _CODE = re.compile(r"import [\w.]+|from [\w.]+ import |def \w+\(|class \w+.*:$")
 _RULE = re.compile(r"={20,}$")
 _LAUNCHER = re.compile(r" *\d+: |\[(default|rank)\d+\]:")

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ _NUMBER = re.compile(
     r"([-+]?(?:\d{1,3}(?:[,_]\d{3})+|\d*\.?\d+|\d+\.)(?:e[-+]?\d+)?) ?([kmb]|million|billion)?",
     re.I,
 )
+# A key with more values than this is logged as the run goes, and is no setting.
+_MOST_VALUES = 5
 _FACTORS = {"": 1, "k": 1e3, "m": 1e6, "b": 1e9}
 _UNSET = ("", "none", "null", "~", "auto", "???")
 # A setting below one of these is of something else than the training of the model.
@@ -108,6 +110,10 @@ class Settings:
         every = (each for named in self._by_name.values() for each in named)
         return {each.key: each.value for each in every if re.search(pattern, each.key)}
 
+    def restate(self, pattern: str) -> None:
+        """Note that the keys that hold `pattern` only say again what a column says."""
+        self._consulted.update(self.values(pattern))
+
     def others(self) -> dict[str, Finding]:
         """The settings that nothing has asked for, where they have one value."""
         by_key = defaultdict(list)
@@ -123,6 +129,8 @@ class Settings:
     def _named(self, key: str) -> list[_Statement]:
         named = self._by_name.get(key.rpartition(".")[2], [])
         fitting = [each for each in named if not each.key or f".{each.key}".endswith(f".{key}")]
+        values = Counter(key for key, _ in {(each.key, each.value) for each in fitting})
+        fitting = [each for each in fitting if values[each.key] <= _MOST_VALUES]
         return [each for each in fitting if not _ELSEWHERE.search(each.key)]
 
 
