@@ -17,7 +17,7 @@ import numpy as np
 
 from optsched import forecast
 from optsched.forecast.numerics.posterior import Z
-from optsched.forecast.plans.continuation import standing
+from optsched.forecast.plans.continuation import given_so_far
 from optsched.forecast.plans.search import Predictor
 from optsched.forecast.runs.from_logs import with_losses
 from optsched.forecast.runs.table import write_rows
@@ -56,7 +56,7 @@ def score(fit: forecast.Fit | forecast.TableFit, folder: Path) -> dict[str, floa
         for (_, share), branch in own.items():
             so_far = cut(constant, round((1 - float(share)) * STEPS))
             past = with_losses(fit.run_of(so_far.schedule), so_far)
-            posterior = standing(Predictor.like(fit, past), past, [branch.schedule], [])[0]
+            posterior = given_so_far(Predictor.like(fit, past), past, [branch.schedule], 1)[0]
             truth = branch.losses[-1]
             misses.append(np.exp(posterior.mean[0]) - truth)
             blind.append(forecast.final_loss(fit, branch.schedule).value - truth)

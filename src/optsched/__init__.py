@@ -11,6 +11,7 @@ __all__ = [
     "Evaluation",
     "InputError",
     "LossCurve",
+    "LossGradient",
     "MeasuredSpectrum",
     "Model",
     "PowerLaw",
@@ -22,6 +23,7 @@ __all__ = [
     "evaluate",
     "fewest_steps",
     "loss_curve",
+    "loss_gradient",
     "read_schedule",
     "read_spectrum",
     "solve",
@@ -47,11 +49,13 @@ if TYPE_CHECKING:
     from optsched.model import (
         Evaluation,
         LossCurve,
+        LossGradient,
         MeasuredSpectrum,
         Model,
         PowerLaw,
         evaluate,
         loss_curve,
+        loss_gradient,
         read_spectrum,
     )
     from optsched.schedules import Schedule, read_schedule, write_schedule

@@ -3,7 +3,7 @@
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from enum import IntEnum
 from typing import Any
@@ -96,16 +96,23 @@ def warn(found: Iterable[str]) -> tuple[Caution, ...]:
 
 
 @contextmanager
-def condensed() -> Iterator[None]:
-    """Hold back the warnings that are given within, and give them condensed at the end."""
+def condensed() -> Iterator[Callable[[], list[str]]]:
+    """Hold back the warnings that are given within, and give them condensed at the end.
+
+    It yields a function that lists them so far, for a result that keeps its warnings.
+    """
+
+    def so_far() -> list[str]:
+        return [text_of(each.message) for each in caught if each.category is UserWarning]
+
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            yield
+            yield so_far
     finally:
         for other in (each for each in caught if each.category is not UserWarning):
             warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
-        warn(text_of(each.message) for each in caught if each.category is UserWarning)
+        warn(so_far())
 
 
 def text_of(warning: Warning | str) -> str:

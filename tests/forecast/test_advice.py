@@ -68,7 +68,7 @@ def test_too_few_held_out_losses_give_way_to_the_training_loss():
     assert "only 6 held-out losses" in said and fitted.loss_kind == "training"
     assert heard(predict, fitted, log)[0].score.points > 30
     assert heard(fit, [log, log])[0].loss_kind == "held-out"
-    with pytest.raises(InputError, match="at least 8"):
+    with pytest.raises(InputError, match="at least 7"):
         fit([sample("trainer_state_six_evals.json", loss_column="eval_loss")])
 
 

@@ -139,7 +139,7 @@ def test_a_diverged_run_is_left_out_and_its_rate_avoided(fitted, logs, ending):
 
 @pytest.mark.parametrize(
     ("values", "message"),
-    [([3, 2, 1], "at least 8"), ([3, 2, -1], "0 or less"), ([3, 2, np.nan], "Every run diverged")],
+    [([3, 2, 1], "at least 7"), ([3, 2, -1], "0 or less"), ([3, 2, np.nan], "Every run diverged")],
 )
 def test_unusable_logs_are_refused(values, message):
     with pytest.raises(InputError, match=message):

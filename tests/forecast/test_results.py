@@ -29,16 +29,6 @@ TABLE = pd.read_csv(EXAMPLES / "sweep" / "runs.csv").drop(columns="log")
 RUN = {"parameters": 128, "batch": 16}
 
 
-@pytest.fixture(scope="module")
-def logs_fit():
-    return fit(SHORT)
-
-
-@pytest.fixture(scope="module")
-def table_fit():
-    return fit_runs(TABLE)
-
-
 RESULTS = {
     "fit": lambda logs, table: logs,
     "table fit": lambda logs, table: table,
@@ -47,6 +37,7 @@ RESULTS = {
     "schedule": lambda logs, table: logs.recommend(steps=900),
     "whole run": lambda logs, table: table.recommend(parameters=256, tokens=8000),
     "continuation": lambda logs, table: logs.continue_run(cosine(300, 0.4), 600),
+    "status": lambda logs, table: logs.status([HERE / "drift3pct.csv", SHORT[0]]),
     "suggestions": lambda logs, table: table.suggest(256, 32_000, count=2),
 }
 

@@ -6,7 +6,7 @@ import pytest
 
 from optsched.errors import InputError
 from optsched.logs import LogOptions, inspect_logs
-from optsched.logs.report import run_records
+from optsched.logs.report import describe_runs, run_records
 
 SAMPLES = Path(__file__).with_name("samples") / "reported"
 # The fitted loss; the unit; the number of losses and the last one's step; the peak rate.
@@ -26,6 +26,7 @@ READINGS = {
     "epoch_batch_no_totals.log": ("loss", "updates", 40, 19 * 51 + 50, 0.05),
     "ordinal_step.log": ("batch loss", "updates", 25, 25, None),
     "false_starts_no_steps.log": ("loss", "logged rows", 20, 20, None),
+    "eight_held_out.log": ("val_loss", "updates", 8, 350, None),
     "wsd_advice.csv": ("val_loss", "updates", 51, 5000, 2e-3),
     "epochs_called_steps.jsonl": ("test_loss", "epochs", 50, 50, 1e-3),
 }
@@ -68,6 +69,7 @@ def test_a_second_stage_leaves_the_first_whole():
 def test_updates_that_the_log_cannot_show_are_an_assumption():
     (record,) = records("micro_batches.log")
     assert record["reading"]["step_unit"]["basis"] == "assumed"
+    assert "in updates (assumed)" in describe_runs([record])
     assert records("micro_batches.log", updates_per_step=1 / 8)[0]["last_step"] == 500
 
 

@@ -2,8 +2,8 @@
 
 import typer
 
-from optsched.cli import fit, inspect, predict, recommend, suggest
+from optsched.cli import collect, fit, inspect, predict, recommend, status, suggest
 
 app = typer.Typer()
-for module in (inspect, fit, predict, recommend, suggest):
+for module in (inspect, collect, fit, predict, recommend, suggest, status):
     app.registered_commands += module.app.registered_commands

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from optsched.cautions import condensed
 from optsched.cli import run_options
 from optsched.cli.log_options import LogFlags, with_log_options
 from optsched.cli.outputs import AsJson, FitFile, Plot, check_destinations, show
+from optsched.cli.page import Report, check_report
 from optsched.cli.run_options import amount
 from optsched.errors import InputError
 
@@ -32,6 +32,12 @@ def recommend(
         Path | None,
         typer.Option("--continue", metavar="LOG", help="Plan the rest of the run in this log."),
     ] = None,
+    own_plan: Annotated[
+        Path | None,
+        typer.Option(
+            "--plan", metavar="FILE", help="With --continue, the run's own whole schedule."
+        ),
+    ] = None,
     warmup: Annotated[
         int | None,
         amount(
@@ -45,6 +51,7 @@ def recommend(
     lr_max: Annotated[
         float | None, typer.Option(help="The highest rate. Default: the highest seen to be stable.")
     ] = None,
+    report: Report = None,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> None:
@@ -55,8 +62,9 @@ def recommend(
     """
     from optsched import forecast
 
-    inputs = [fit_file, *filter(None, [under_way]), *flags.files]
+    inputs = [fit_file, *filter(None, [under_way, own_plan]), *flags.files]
     check_destinations(out, plot, inputs, sidecar=True)
+    check_report(report, [*inputs, out])
     fitted = forecast.read_fit(fit_file)
     settings: dict[str, Any] = {
         "parameters": parameters,
@@ -65,16 +73,18 @@ def recommend(
     }
     plan: forecast.Plan
     if under_way is not None:
-        if steps is None or tokens is not None:
+        if tokens is not None:
             raise InputError("With `continue`, give the whole run's length as `steps`.")
         if warmup is not None:
             flags = replace(flags, given=flags.given | {"warmup": [warmup]})
-        with condensed():
-            log = flags.read_one(under_way)
-            plan = fitted.continue_run(log, steps, rewarmup=rewarmup, lr_max=lr_max, **settings)
-    elif flags.given or rewarmup is not None:
-        raise InputError(f"`{next(iter(flags.given), 'rewarmup')}` goes with `continue`.")
+        settings |= {"plan": own_plan, "options": flags.for_each(1)[0]}
+        plan = fitted.continue_run(under_way, steps, rewarmup=rewarmup, lr_max=lr_max, **settings)
+    elif flags.given or own_plan or rewarmup is not None:
+        name = next(iter(flags.given), "plan" if own_plan else "rewarmup")
+        raise InputError(f"`{name}` goes with `continue`.")
     else:
         plan = fitted.recommend(steps, tokens=tokens, warmup=warmup, lr_max=lr_max, **settings)
     plan.save(out, {"fit": str(fit_file)})
+    if report:
+        plan.save_page(report)
     show(plan, plot, as_json)

@@ -1,4 +1,6 @@
-"""Numbers as people say them."""
+"""Numbers and names as people say them."""
+
+import re
 
 # From this ratio on, a percentage is harder to read than a factor.
 _FACTOR_FROM = 10
@@ -22,3 +24,12 @@ def describe_excess(excess: float, above: str = "above", times: str = "times") -
         return f"{excess:z.1%} {above}"
     factor = float(f"{1 + excess:.2g}")
     return f"{factor:,.0f} {times}" if factor < _EXPONENT_FROM else f"{factor:g} {times}"
+
+
+def as_options(message: str) -> str:
+    """The library names arguments as `lr_max` or `features=inf`; a command's user has options."""
+
+    def option(match: re.Match[str]) -> str:
+        return f"--{match[1].replace('_', '-')} {match[2] or ''}".rstrip()
+
+    return re.sub(r"`([a-z_]+)(?:=([\w.,]+))?`", option, message)

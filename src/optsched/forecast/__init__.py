@@ -15,6 +15,7 @@ from optsched.forecast.models.one_size.fitting import fit
 from optsched.forecast.models.one_size.recursion import Parameters
 from optsched.forecast.plans.continuation import continue_run
 from optsched.forecast.plans.prediction import final_loss, predict, predict_runs, write_curves
+from optsched.forecast.plans.status import status
 from optsched.forecast.plans.suggestion import suggest
 from optsched.forecast.plans.whole_run import plan_run
 from optsched.forecast.results.continuation import Continuation
@@ -25,6 +26,7 @@ from optsched.forecast.results.forecasts import (
     write_table_forecast,
 )
 from optsched.forecast.results.plan import Plan, Recommendation
+from optsched.forecast.results.status import Status
 from optsched.forecast.results.suggestions import Suggestions
 from optsched.forecast.results.whole_run import RunPlan
 from optsched.logs import Log, read_log
@@ -41,6 +43,7 @@ __all__ = [
     "Recommendation",
     "RunPlan",
     "Severity",
+    "Status",
     "Suggestions",
     "TableFit",
     "TableForecast",
@@ -54,6 +57,7 @@ __all__ = [
     "read_fit",
     "read_log",
     "recommend",
+    "status",
     "suggest",
     "write_curves",
     "write_fit",

@@ -12,6 +12,7 @@ from optsched.files.results import PathLike, provenance, read_any, write_json
 from optsched.files.text import printable
 from optsched.forecast.form import Form
 from optsched.forecast.plans import continuation, prediction, suggestion
+from optsched.forecast.plans import status as watching
 from optsched.forecast.plans.recommendation import plan_schedule
 from optsched.forecast.results.base import Result, warnings_record
 from optsched.forecast.results.plan import Plan
@@ -33,6 +34,7 @@ class Forecaster(Form, Result):
     final_loss = prediction.final_loss
     continue_run = continuation.continue_run
     suggest = suggestion.suggest
+    status = watching.status
 
     def recommend(
         self,

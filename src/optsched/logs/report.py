@@ -115,6 +115,8 @@ def _describe(record: Record) -> str:
     origin = f", from {names.printed(rate)}" if rate else ""
     steps = f"{record['first_step']:,} to {record['last_step']:,}, in {record['step_unit']}"
     decided = record["reading"]
+    unit = decided.get("updates_per_step", decided.get("step_unit", {}))
+    steps += " (assumed)" * (unit.get("basis") == ASSUMED)
     facts = [("format", record["format"]), ("steps", steps)]
     facts.append(("peak rate", "not known" if peak is None else f"{peak:.4g}{origin}"))
     series = sorted(record["series"].items(), key=lambda item: item[0] != record["loss"])

@@ -8,7 +8,7 @@ import numpy as np
 from optsched.logs.log import UPDATES, Curve, Log
 
 # A fit needs eight losses in all, and this many after the share of each run that it skips.
-FEWEST_FITTED, SKIPPED_SHARE = 8, 0.1
+FEWEST_FITTED, SKIPPED_SHARE = 7, 0.1
 # The held-out loss must end this far above its best, and well beyond its own noise.
 _RISE, _DEVIATIONS = 0.02, 3.0
 

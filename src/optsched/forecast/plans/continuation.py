@@ -5,23 +5,24 @@ from typing import Any, get_args
 
 import numpy as np
 
-from optsched.cautions import Caution, condensed, warn
+from optsched.cautions import Caution, Severity, condensed, warn
 from optsched.errors import InputError, check_count, check_number
 from optsched.forecast.form import Form
 from optsched.forecast.numerics.posterior import Posterior
+from optsched.forecast.numerics.standing import Standing
 from optsched.forecast.plans.recommendation import check_plannable, compared, plan_cautions
 from optsched.forecast.plans.search import Candidate, Predictor, Search
-from optsched.forecast.results.continuation import Continuation
-from optsched.forecast.runs.from_logs import RunLike, as_log, comparable, with_losses
+from optsched.forecast.plans.status import far_off, planned_settings, standing_of
+from optsched.forecast.results.continuation import AS_PLANNED, BEST_CHANGE, Continuation
+from optsched.forecast.runs.from_logs import RunLike, comparable, with_losses
 from optsched.forecast.runs.run import Run, warmup_rows
+from optsched.forecast.runs.under_way import joined, own_plan, part, read_under_way
+from optsched.logs import LogOptions
 from optsched.logs.log import UPDATES
 from optsched.schedules import Schedule, warmup_stable_decay
 from optsched.schedules.families import DECAYS, Decay
 from optsched.schedules.schedule import MAX_STEPS
 
-# The run's standing is judged from the losses in this last share of it.
-_RECENT = 0.15
-_FAR_OFF = 0.03
 # A rate this far below the cap has room to be warmed up again.
 _ROOM = 0.9
 # A rate this far below the run's peak has nothing left to extend or to cool down.
@@ -34,20 +35,26 @@ _QUICK_COOLDOWN = 0.15
 def continue_run(
     fit: Form,
     run: RunLike,
-    steps: int,
+    steps: int | None = None,
     *,
+    plan: RunLike | None = None,
     rewarmup: int | None = None,
     lr_max: float | None = None,
     parameters: float | None = None,
     batch: float | None = None,
     weight_decay: float | None = None,
+    options: LogOptions | None = None,
 ) -> Continuation:
-    """The best rates for the rest of a run, beside the plain ways on and starting afresh.
+    """The rates for the rest of a run, beside the plain options and starting afresh.
+
+    The run's own plan stands unless a change beats it by more than the uncertainty. So does its
+    present rate, against warming up again.
 
     Args:
         fit: A fit to logs or to a table.
         run: The run so far.
-        steps: Its updates in all, those taken included.
+        steps: Its updates in all, those taken included. By default they are its plan's.
+        plan: Its own whole schedule, as for `status`.
         rewarmup: The updates of a second warm-up. By default it is as long as the first, up to
             a tenth of the steps that are left.
         lr_max: The highest rate. By default it is the highest that the fitted runs, or this one,
@@ -55,6 +62,7 @@ def continue_run(
         parameters: The model's size, for a fit to a table that varied it.
         batch: Likewise, the batch.
         weight_decay: Likewise, the weight decay.
+        options: How to read its log.
 
     Examples:
         ```python
@@ -63,100 +71,117 @@ def continue_run(
         ```
     """
     check_plannable(fit)
-    if (log := as_log(run)).step_unit != UPDATES:
+    steps = None if steps is None else check_count("steps", steps, at_most=MAX_STEPS)
+    with condensed() as said:
+        if (log := read_under_way(run, plan, options)).step_unit != UPDATES:
+            raise InputError(
+                f"{log.name} counts {log.step_unit}, and a plan has a row for each update; "
+                "read it with `updates_per_step`."
+            )
+        log = comparable(log, fit.step_unit, fit.loss_kind)
+        own = own_plan(log, steps)
+    given = {"parameters": parameters, "batch": batch, "weight_decay": weight_decay}
+    settings = planned_settings(fit, plan) | {k: v for k, v in given.items() if v is not None}
+    if own is None and steps is None:
+        raise InputError("Give the whole run's length as `steps`, or its own schedule as `plan`.")
+    start, steps = log.schedule.steps, own.steps if own else steps or 0
+    if steps - start < 2:
         raise InputError(
-            f"{log.name} counts {log.step_unit}, and a plan has a row for each update; "
-            "read it with `updates_per_step`."
+            f"{log.name} stands at step {start:,}, and `steps` counts those too; "
+            f"give at least {start + 2:,}."
         )
-    log = comparable(log, fit.step_unit, fit.loss_kind)
-    so_far = with_losses(fit.run_of(log.schedule, parameters, batch, weight_decay), log)
+    known = part(log.planned, 0, start) if log.planned else log.schedule
+    so_far = with_losses(fit.run_of(known, **settings), log)
     if so_far.diverged:
         raise InputError(
             f"{log.name} has diverged; cut it at an earlier checkpoint, and go on from there."
         )
     predictor, past = Predictor.like(fit, so_far), so_far.schedule
-    steps = check_count("steps", steps, at_most=MAX_STEPS)
-    if (left := steps - past.steps) < 2:
-        raise InputError(
-            f"{log.name} stands at step {past.steps:,}, and `steps` counts those too; "
-            f"give at least {past.steps + 2:,}."
-        )
-    first_warmup = int(past.starts[warmup_rows(past.lr)]) + 1
+    first_warmup, left = int(past.starts[warmup_rows(past.lr)]) + 1, steps - start
     if rewarmup is None:
         rewarmup = min(max(first_warmup, left // 100), left // 10)
     warmup = check_count("rewarmup", rewarmup, at_least=0, at_most=left - 1)
     cap = max(fit.safe_lr(predictor.parameters, predictor.batch), float(past.lr.max()))
     cap = cap if lr_max is None else check_number("lr_max", lr_max, above=0)
     ways, optima = _ways_on(predictor, past, left, warmup, cap)
+    if own is not None:
+        ways = {AS_PLANNED: Candidate({}, part(own, start, steps), np.nan)} | ways
     fresh = {
         "afresh": _afresh(predictor, steps, first_warmup, cap),
         "afresh, same cost": _afresh(predictor, left, first_warmup, cap),
     }
     whole = [joined(past, way.schedule) for way in (*ways.values(), *optima)]
-    posterior, offset = standing(predictor, so_far, whole, [way.schedule for way in fresh.values()])
-    finishing = [i for i, schedule in enumerate(whole) if schedule.steps == steps]
-    best = min(finishing, key=lambda i: posterior.mean[i])
-    alternatives = [
-        compared(name, way.settings, whole[i], posterior, i, best)
-        for i, (name, way) in enumerate(ways.items())
-    ] + [
-        compared(name, way.settings, way.schedule, posterior, i, best)
-        for i, (name, way) in enumerate(fresh.items(), len(whole))
-    ]
-    loss = posterior.losses[best]
+    schedules = [*whole, *(way.schedule for way in fresh.values())]
+    posterior, stands = given_so_far(predictor, so_far, schedules, len(whole))
+    lowest, best = _choose(whole, start, posterior, own is not None, stands.drift is not None)
+    named = [(name, way.settings, i) for i, (name, way) in enumerate(ways.items())]
+    named += [(BEST_CHANGE, {}, lowest)] * (lowest != best and lowest >= len(ways))
+    if stands.drift is not None:
+        named = [each for each in named if each[0] not in ("warm up again", BEST_CHANGE)]
+    named += [(name, way.settings, i) for i, (name, way) in enumerate(fresh.items(), len(whole))]
+    alternatives = tuple(
+        compared(name, its, schedules[i], posterior, i, best) for name, its, i in named
+    )
+    action = "carry on" if own is not None and best == 0 else _action(past, whole[best])
+    # With no plan, the only forecast that the run can be off is that of its own rates.
+    gap = (stands if own else standing_of(fit, so_far, 1, 0)).gap
+    loss, offset = posterior.losses[best], gap and float(np.expm1(gap))
     notes = plan_cautions(fit, predictor.run(whole[best]), loss)
-    if offset is not None and abs(offset) > _FAR_OFF:
-        problem = f"The run's recent losses are {offset:+.0%} from the fit's forecast."
-        remedy = "Check that it has the fitted runs' model, data and kind of loss."
-        notes.append(Caution("unlike the fitted runs", problem, remedy))
-    found = whole[best], loss, past.steps, _action(past, whole[best]), offset, cap
+    notes += _alarms(stands, so_far.name) or far_off(fit, so_far, offset)
+    if action == "warm up again":
+        problem = "No real run has checked the forecast for a second warm-up."
+        remedy = "Keep the present checkpoint."
+        notes.append(Caution("second warm-up", problem, remedy, Severity.REMARK))
+    found = whole[best], loss, start, action, offset, cap, alternatives, warn([*said(), *notes])
     settings = {name: getattr(predictor, name) for name in fit.columns}
-    return Continuation(*found, tuple(alternatives), warn(notes), fit=fit, settings=settings)
+    drift_since = stands.drift.since if stands.drift else None
+    return Continuation(*found, fit=fit, settings=settings, drift_since=drift_since, run=so_far)
 
 
-def joined(past: Schedule, rest: Schedule) -> Schedule:
-    """`past`, then `rest` at the batch that `past` ended with."""
-    batch = None
-    if past.batch is not None:
-        batch = np.append(past.batch, np.full(len(rest.lr), past.batch[-1]))
-    return Schedule(
-        np.append(past.lr, rest.lr), batch, lengths=np.append(past.lengths, rest.lengths)
-    )
+def given_so_far(
+    predictor: Predictor, so_far: Run, schedules: list[Schedule], continuing: int
+) -> tuple[Posterior, Standing]:
+    """The final losses under `schedules`, of which the first `continuing` go on from `so_far`.
 
-
-def standing(
-    predictor: Predictor, so_far: Run, ways_on: list[Schedule], fresh: list[Schedule]
-) -> tuple[Posterior, float | None]:
-    """The final losses of `ways_on` and then of `fresh` runs, once the run so far has been seen.
-
-    Args:
-        predictor: The fit.
-        so_far: The run so far.
-        ways_on: Schedules that begin with its own.
-        fresh: Schedules of new runs of the same model.
-
-    Returns:
-        The posterior, and the share by which the recent losses lie above the forecast.
+    The run is judged under the first. Differences between the schedules are as uncertain as before.
     """
-    posterior = predictor.posterior([*ways_on, *fresh, so_far.schedule])
-    seen = so_far.loss_steps >= (1 - _RECENT) * so_far.steps
-    if not seen.any():
-        return Posterior(
-            posterior.mean[:-1], posterior.covariance[:-1, :-1], posterior.noise_variance[:-1]
-        ), None
-    expected = predictor.fit.log_curve(so_far, so_far.loss_steps[seen])
-    offset = float(np.median(np.log(so_far.losses[seen]) - expected))
-    # The run's own noise so far stays with it. A new run shares only the fit's error.
-    kept = np.append(np.ones(len(ways_on)), np.zeros(len(fresh))) * posterior.noise_variance[-1]
-    across, variance = posterior.covariance[-1, :-1] + kept, posterior.deviation[-1] ** 2
-    shares = np.clip(across / variance, 0, 1)
-    covariance = (
-        posterior.covariance[:-1, :-1] + np.outer(kept, kept) / posterior.noise_variance[-1]
+    prior = predictor.posterior(schedules)
+    run = replace(predictor.run(schedules[0]), loss_steps=so_far.loss_steps, losses=so_far.losses)
+    stands = standing_of(predictor.fit, run, prior.deviation[0], prior.noise_variance[0])
+    shared = prior.covariance[0, 0]
+    kept = np.sqrt(max(stands.deviation**2 - prior.noise_variance[0], 0) / shared) if shared else 1
+    shrink = np.eye(len(schedules))
+    shrink[:, 0] -= 1 - kept
+    # A new run shares the fit's error, and not this run's drift.
+    own = (stands.drift.rise if stands.drift else 0) * (np.arange(len(schedules)) >= continuing)
+    covariance = shrink @ prior.covariance @ shrink.T
+    return Posterior(prior.mean + stands.shift - own, covariance, prior.noise_variance), stands
+
+
+def _choose(
+    whole: list[Schedule], start: int, posterior: Posterior, has_plan: bool, is_drifting: bool
+) -> tuple[int, int]:
+    """Which of `whole` ends lowest, and which to advise. A plan is the first of them."""
+    steps, now = max(each.steps for each in whole), whole[0].lr_at(start - 1)
+    ranked = [int(i) for i in np.argsort(posterior.mean[: len(whole)]) if whole[i].steps == steps]
+    calm = [i for i in ranked if whole[i].lr[whole[i].starts >= start].max() <= now / _ROOM]
+    best = 0 if has_plan else (calm or ranked)[0]
+    # The fit does not describe a drifting run, so it is no ground for a change.
+    for challenger in [] if is_drifting else [*calm[:1], ranked[0]]:
+        if posterior.gap(best, challenger).low > 0:
+            best = challenger
+    return ranked[0], best
+
+
+def _alarms(stands: Standing, name: str) -> list[Caution]:
+    if stands.drift is None:
+        return []
+    problem = (
+        f"{name} is drifting: since step {stands.drift.since:,} its loss has risen "
+        f"{np.expm1(stands.drift.rise):.1%} above the course that it was on."
     )
-    covariance += np.outer(shares, shares * variance - across) - np.outer(across, shares)
-    return Posterior(
-        posterior.mean[:-1] + shares * offset, covariance, posterior.noise_variance[:-1]
-    ), np.expm1(offset)
+    remedy = "Find what changed then, before you change its schedule."
+    return [Caution("drift", problem, remedy, Severity.GRAVE, name)]
 
 
 def _ways_on(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from optsched.cautions import Caution, Severity, as_caution
 from optsched.errors import require_extra
 from optsched.files.display import Shown, as_html, data_frame
+from optsched.files.results import PathLike, write_text
 from optsched.forecast.numerics.posterior import Loss
 
 if TYPE_CHECKING:
@@ -34,15 +35,23 @@ class Result(Shown):
 
     def plot(self) -> "Figure":
         """The result as a matplotlib figure."""
-        require_extra("matplotlib", "plot", "`plot`")
-        # Figures are a layer above, and a change to one must not make any plan stale.
-        return import_module("optsched.figures.results").plot(self)
+        return _figures("plots", "`plot`").plot(self)
+
+    def save_page(self, path: PathLike) -> None:
+        """Write the result to `path` as one HTML page, with its evidence, that works offline."""
+        write_text(path, _figures("page", "`report`").page(self))
 
     def _frame(self) -> Any:
         raise NotImplementedError
 
     def _repr_html_(self) -> str:
         return as_html(self.warnings) + super()._repr_html_()
+
+
+def _figures(module: str, purpose: str) -> Any:
+    """Figures are a layer above, and a change to one must not make any plan stale."""
+    require_extra("matplotlib", "plot", purpose)
+    return import_module(f"optsched.figures.forecasts.{module}")
 
 
 def warnings_record(warnings: Iterable[str]) -> dict[str, Any]:

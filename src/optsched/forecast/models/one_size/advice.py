@@ -72,6 +72,13 @@ def extrapolations(fit: Evidence, schedule: Schedule) -> list[Caution]:
     if (times := schedule.steps / longest) > 1.1:
         problem = f"{opening} {show_times(times)} the longest fitted run ({longest:,} steps)."
         found.append(extrapolation(problem, times))
+    if fit.epochs and times > 1.1:
+        problem = (
+            f"The fitted runs pass over their data up to {fit.epochs:.3g} times. Each further pass "
+            "gains less than fresh data would, so the interval is widened, and a held-out loss is "
+            "likely to end in its upper half."
+        )
+        found.append(Caution("repeated data", problem, "Use more data, or fit a longer run."))
     if schedule.steps < fit.first_step:
         problem = f"The run ends before step {fit.first_step:,}, where the fit begins."
         found.append(Caution("extrapolation", problem, "Fit shorter runs."))

@@ -33,7 +33,7 @@ from optsched.schedules.schedule import Counts, Floats
 _MOST_INTERVALS = 2000
 _HIGH_FINISH = 0.25
 # A file of the first release has none of these.
-_OPTIONAL = ("step_unit", "loss_kind", "best_step", "prior")
+_OPTIONAL = ("step_unit", "loss_kind", "best_step", "prior", "epochs")
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,9 +54,11 @@ class Fit(Forecaster):
         warnings: What the runs leave unknown or in doubt. Plans repeat these.
         prior: The priors that it was fitted under, "AdamW" or "broad". It is None for a fit of
             the first release, which keeps that release's intervals.
+        epochs: The most passes over the data that a log counts, if that is more than one.
     """
 
     KIND = "fit"
+    VERSION = 2
     SOURCE = "training logs"
     columns = ()
 
@@ -71,6 +73,7 @@ class Fit(Forecaster):
     best_step: int | None = None
     warnings: tuple[Caution, ...] = ()
     prior: str | None = None
+    epochs: float | None = None
 
     @property
     def stable_lr(self) -> float:
@@ -163,6 +166,8 @@ class Fit(Forecaster):
         plain = {name: getattr(self, name) for name in ("first_step", "scatter", "directions")}
         plain |= {name: getattr(self, name) for name in _OPTIONAL}
         parts = {"parameters": asdict(self.parameters), "phase": asdict(self.phase)}
+        # An older release would give the intervals for fresh data.
+        plain["format_version"] = 2 if self.epochs else 1
         return parts | plain | file.runs_content(self.runs)
 
     @classmethod
@@ -184,8 +189,9 @@ class Fit(Forecaster):
             warnings=warnings,
             **{name: content[name] for name in _OPTIONAL if name in content},
         )
-        if fit.best_step is not None:
-            check_number("best_step", fit.best_step, at_least=0)
+        for name in ("best_step", "epochs"):
+            if getattr(fit, name) is not None:
+                check_number(name, getattr(fit, name), at_least=0)
         if fit.prior not in (None, ADAMW, BROAD):
             raise ValueError("its prior is not known")
         if not fit.step_unit.isprintable() or not (fit.loss_kind or "").isprintable():
@@ -204,5 +210,5 @@ class Fit(Forecaster):
 
     @cached_property
     def _evidence(self) -> Evidence:
-        errors = np.array(self.directions), self.scatter, self.prior
+        errors = np.array(self.directions), self.scatter, self.prior, self.epochs
         return Evidence(self.parameters, *errors, self.stable, self.stable_lr, self.first_step)

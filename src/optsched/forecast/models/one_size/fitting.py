@@ -19,6 +19,8 @@ from optsched.forecast.runs.run import Run
 from optsched.logs.log import UPDATES
 from optsched.schedules.schedule import Floats
 
+_MOST_CORNERS = 200
+
 
 @condensed()
 def fit(logs: from_logs.LogLike | Iterable[from_logs.LogLike], *, warmup: int | None = None) -> Fit:
@@ -57,6 +59,7 @@ def fit(logs: from_logs.LogLike | Iterable[from_logs.LogLike], *, warmup: int | 
         best_step,
         warn(notes),
         found.prior,
+        max((log.epochs for log in read if log.epochs and log.epochs > 1), default=None),
     )
 
 
@@ -70,9 +73,19 @@ def _kept(run: Run, misses: Floats | None) -> FittedRun:
     settings = run.settings._replace(batch=1.0, peak_lr=peak, warmup=warmup, ending=ending)
     if misses is None:
         return FittedRun(name, settings, diverged=True)
-    # Both ends of each block, so that a sudden drop in the rate stays sudden.
-    knots = np.union1d(run.blocks.edges[:-1], run.blocks.edges[1:] - 1)
-    lr, batch = np.interp(knots, run.knots, run.lr), np.ones(len(knots))
-    curve = replace(run, knots=knots, lr=lr, batch=batch, exact=None)
+    corners = _corners(run.knots, run.lr / peak)
+    shape = {name: getattr(run, name)[corners] for name in ("knots", "lr", "batch")}
+    curve = replace(run, **shape, exact=None)
     error = float(np.mean(np.abs(np.expm1(misses)) * run.losses))
     return FittedRun(name, settings, False, run.final_loss, error, curve)
+
+
+def _corners(knots: Floats, rates: Floats) -> list[int]:
+    """A few of the `knots`, between which the `rates` are straight to a thousandth."""
+    kept = sorted({0, len(knots) - 1})
+    while len(kept) < _MOST_CORNERS:
+        errors = np.abs(np.interp(knots, knots[kept], rates[kept]) - rates)
+        if errors.max() < 1e-3:
+            break
+        kept = sorted([*kept, int(errors.argmax())])
+    return kept

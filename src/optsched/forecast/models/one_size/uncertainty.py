@@ -15,6 +15,9 @@ from optsched.schedules.schedule import Counts, Floats
 _LATE_MISFIT, _EARLY_MISFIT = 0.03, 0.3
 # And by about this share of the loss for each factor of e beyond the fitted peak rates.
 _PEAK_MISFIT = 0.01
+# And by this share for each factor of e beyond the lengths, where the data repeat. It rests on
+# one language model, which at twice the fitted length ended 1.5% above its forecast.
+_REPEAT_MISFIT = 0.015
 # The rest were chosen on the part "choose" of benchmarks/intervals.py.
 # With the optimizer's terms, by this share of the loss for each factor of e beyond the lengths.
 _LENGTH_MISFIT = 0.004
@@ -35,6 +38,7 @@ class Evidence:
     directions: Floats
     scatter: float
     prior: str | None
+    epochs: float | None
     stable: Sequence[Settings]
     stable_lr: float
     first_step: int
@@ -65,6 +69,8 @@ def error_sources(fit: Evidence, schedule: Schedule, steps: Counts) -> Floats:
         late = np.hypot(late, _DECAY_MISFIT * _unseen_gain(fit, schedule, steps))
     if fit.prior is not None and fit.parameters.norm_growth:
         late = np.hypot(late, _LENGTH_MISFIT * reach)
+    if fit.epochs:
+        late = np.hypot(late, _REPEAT_MISFIT * reach)
     return np.vstack([shared, late + early, np.full(len(steps), _PEAK_MISFIT * beyond), own])
 
 
