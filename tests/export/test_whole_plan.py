@@ -169,3 +169,10 @@ def test_a_checkpoints_rates_are_asked_for_only_where_they_count():
         nearest_builtin(PLAN, "megatron", checkpoint_lr=0.1)
     with pytest.raises(InputError, match="OLMo does not keep it"):
         nearest_builtin(PLAN, "olmo", decided={"start": 9}, checkpoint_min_lr=0)
+
+
+def test_a_plan_to_carry_on_keeps_the_runs_own_floor():
+    plan = cosine(400, 3e-4, warmup=20, floor=0.1)
+    export = nearest_builtin(plan, "megatron", decided={"start": 10, "action": "carry on"})
+    assert export.schedule.lr[21:] == pytest.approx(plan.lr[21:], rel=1e-3)
+    assert "need no change" in export.notes[0] and not export.not_carried

@@ -136,17 +136,10 @@ def _forecast(
     def log_loss(schedule: "Schedule") -> float:
         return float(fit.log_finals([fit.cut(fit.run_of(schedule, **settings))])[0])
 
-    shift = _standing(plan, log_loss(with_batch_column(plan)))
+    shift = 0.0
+    if plan.offset is not None and plan.final_loss is not None and not given:
+        # `recommend` saw the run's losses so far, and moved its forecast by what should last.
+        shift = math.log(plan.final_loss) - log_loss(with_batch_column(plan))
     return lambda schedule: math.exp(
         min(log_loss(_scaled(schedule, 1 / scale)) + shift, _LARGEST_LOG)
     )
-
-
-def _standing(plan: "Plan", log_loss: float) -> float:
-    """How far `recommend` moved the log of a continued run's forecast, for its losses so far."""
-    if plan.offset is None or plan.final_loss is None:
-        return 0.0
-    shift = math.log(plan.final_loss) - log_loss
-    # It moves by a share of the offset. Anything else is the work of another fit or other settings.
-    least, most = sorted([0.0, math.log1p(plan.offset)])
-    return shift if least - 1e-6 <= shift <= most + 1e-6 else 0.0

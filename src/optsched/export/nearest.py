@@ -29,6 +29,9 @@ _TRAINERS = {
 }
 # A resumed run that begins this far above the plan, as a share of the peak, has skipped a rise.
 _JUMP = 0.1
+_CARRY_ON = "carry on"
+# A decay to 0 makes its last update a little above that, as a share of the peak.
+_ENDS_AT_ZERO = 0.005
 
 
 @dataclass(frozen=True)
@@ -119,6 +122,8 @@ def nearest_builtin(
     row = applied.row_at(plan.start)
     excess = (applied.lr - target.schedule.lr)[row:] / search.peak
     notes = [*host.notes(settings), *[host.resuming.advice] * (plan.start > 0), *target.notes]
+    if plan.action == _CARRY_ON:
+        notes.insert(0, "The plan is to carry on, so the run's own settings need no change.")
     if sequence_length is not None and applied.batch is None:
         notes.append("The plan sets no batch, so the length of a sequence plays no part.")
     return Export(
@@ -161,8 +166,11 @@ def _kept_by_checkpoint(
             raise InputError(f"Leave out `{name}`, since {why}.")
     if not keeps:
         return {}
+    rates, is_own = plan.schedule.lr, plan.action == _CARRY_ON
     if peak is None:
-        peak = float(plan.schedule.lr[plan.schedule.starts < plan.start].max())
+        peak = float(rates[is_own | (plan.schedule.starts < plan.start)].max())
+    if lowest is None and is_own and rates[-1] > _ENDS_AT_ZERO * peak:
+        lowest = min(float(rates[-1]), peak)
     peak = check_number("checkpoint_lr", peak, above=0)
     lowest = check_number("checkpoint_min_lr", lowest or 0, at_least=0, at_most=peak)
     return {knob: {"peak": peak, "lowest": lowest}[knob] for knob in keeps}
@@ -172,6 +180,8 @@ def _lost_on_resuming(
     plan: Plan, host: Trainer, kept: Mapping[str, float], excess: Floats
 ) -> dict[str, str]:
     """`excess` is the trainer's rates less the plan's, over its peak, from the plan's start."""
+    if plan.action == _CARRY_ON:
+        return {}
     lost, rest = {}, plan.rest.lr
     if "peak" in kept:
         lost["peak_lr"] = (

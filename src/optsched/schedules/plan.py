@@ -21,7 +21,7 @@ _NUMBERS: dict[str, dict[str, float]] = {
     "final_loss": {"above": 0},
     "offset": {"above": -1},
 }
-_DECIDED = (*_NUMBERS, "start", "factors", "relative")
+_DECIDED = (*_NUMBERS, "start", "action", "factors", "relative")
 
 
 class HasSchedule(Protocol):
@@ -48,6 +48,7 @@ class Plan:
         final_loss: The loss that was forecast for it.
         offset: The share by which a run under way lay above its forecast.
         relative: Whether its rates are only shares of a peak, as its table of runs had no rates.
+        action: What a run under way is to do. With "carry on", the schedule is its own.
     """
 
     schedule: Schedule
@@ -59,6 +60,7 @@ class Plan:
     final_loss: float | None = None
     offset: float | None = None
     relative: bool = False
+    action: str | None = None
 
     def deciding(self, record: Mapping[str, Any]) -> "Plan":
         """This plan, with the settings that `record` holds."""
