@@ -1,6 +1,9 @@
 """`measure_features` and `optsched spectrum`: the numbers, the files, and real SGD."""
 
+import json
 import pickle
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
@@ -163,3 +166,19 @@ def test_a_file_is_streamed(tmp_path, monkeypatch):
     tracemalloc.stop()
     assert peak < features.nbytes / 4
     assert found.noise_weights.mean() == pytest.approx(1, abs=0.05)
+
+
+def test_the_command_feeds_solve(tmp_path):
+    def run(*arguments):
+        command = [sys.executable, "-c", "from optsched.cli.main import main; main()", *arguments]
+        return json.loads(subprocess.check_output([*command, "--json"], cwd=tmp_path))
+
+    features, targets = power_law_data(3, 1.5)
+    np.savez(tmp_path / "f.npz", features=100 * features, targets=targets)
+    facts = run("spectrum", "f.npz", "--out", "s.csv", "--plot", "s.png")
+    assert facts["phase"] == "easy" and (tmp_path / "s.png").stat().st_size
+    solved = run("solve", "--spectrum", "s.csv", "--steps", "100", "--batch", "4")
+    assert solved["noise_floor"] == pytest.approx(facts["noise"] ** 2)
+    unscaled = optsched.solve(measure_features(features, targets).model(4), 100)
+    assert solved["excess_loss"] == pytest.approx(unscaled.excess_loss, rel=1e-4)
+    assert solved["peak_lr"] == pytest.approx(unscaled.schedule.lr.max() / 100**2, rel=1e-2)

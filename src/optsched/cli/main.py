@@ -15,14 +15,14 @@ import typer
 
 from optsched import __version__
 from optsched.cautions import Severity, as_caution, text_of
-from optsched.cli import export, forecast, project, theory
+from optsched.cli import export, forecast, project, spectrum, theory
 from optsched.cli.repeats import warn_of_repeats
 from optsched.errors import ConvergenceError, InputError
 from optsched.files.phrases import as_options
 from optsched.files.results import discard_unfinished
 
 # Each has a Typer `app`. `--help` lists their commands in this order.
-_COMMAND_MODULES = (theory, forecast, export, project)
+_COMMAND_MODULES = (theory, spectrum, forecast, export, project)
 
 app = typer.Typer(
     help="Optimal learning-rate schedules: solve them, score them, and plan real training runs.",
