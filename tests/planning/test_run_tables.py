@@ -96,7 +96,7 @@ def test_a_stated_schedule_is_the_family_of_that_name(tmp_path, cells, schedule)
         (",124M,512k,1000,0.003,100,cosin,,,3.1", "schedule must be one of"),
         (",124M,512k,1000,0.003,100,cosine,0.1,,3.1", "not a share of the peak"),
         (",124M,512k,1000,0.003,100,wsd,,20,3.1", "decay_fraction must be a share"),
-        (",124M,512k,1000,0.003,100,wsd,,,3.1", "so it needs decay_fraction"),
+        (",124M,512k,,0.003,100,cosine,,,3.1", "so it needs tokens or steps"),
         (",124M,512k,1000,0.003,100,cosine,,,-3", "final_loss must be above 0"),
         (",124M,512k,1000,0.003,100,cosine,,,", "no final_loss, and no log"),
     ],
@@ -107,9 +107,7 @@ def test_a_bad_row_is_named(tmp_path, row, message):
     assert message in str(raised.value)
 
 
-@pytest.mark.parametrize(
-    ("right", "wrong"), [("parameters", "paramters"), ("peak_lr", "lr"), ("batch", "batch_size")]
-)
+@pytest.mark.parametrize(("right", "wrong"), [("parameters", "paramters"), ("warmup", "warm_up")])
 def test_a_misspelt_column_is_refused(tmp_path, right, wrong):
     with pytest.raises(InputError, match=f"'{wrong}' in its header, and none named '{right}'"):
         read(table(tmp_path, GOOD, header=HEADER.replace(right, wrong)))
@@ -141,8 +139,8 @@ def test_a_log_without_rates_takes_the_stated_schedule(tmp_path):
     log(tmp_path)
     (run,) = read(table(tmp_path, "a.csv" + GOOD))
     assert run.settings.peak_lr == 0.003 and run.final_loss == pytest.approx(3 + 20 / 1010)
-    with pytest.raises(InputError, match="line 2: the run has no logged rates, so it needs"):
-        read(table(tmp_path, "a.csv,124M,512k,,,,,,,"))
+    (bare,) = read(table(tmp_path, "a.csv,124M,512k,,,,,,,"))
+    assert "rate" in bare.assumed and bare.losses.tolist() == [run.final_loss]
 
 
 def test_a_logged_batch_is_a_ramp(tmp_path):

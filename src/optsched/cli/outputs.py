@@ -34,9 +34,19 @@ def check_destinations(
     for option, path in written:
         if path.resolve() in taken:
             raise InputError(f"`{option}` would overwrite {path}; choose another name.")
+        if option == "out" and _is_inside(path, inputs):
+            raise InputError(f"`out` would overwrite {path}, among the logs; choose another name.")
         taken.add(path.resolve())
     for path in filter(None, (out, plot)):
         check_writable(path)
+
+
+def _is_inside(path: Path, inputs: list[Path]) -> bool:
+    """Whether `path` is a file in one of the folders `inputs`, and no earlier result of ours."""
+    if not path.is_file() or not {x.resolve() for x in inputs} & {*path.resolve().parents}:
+        return False
+    with path.open("rb") as file:
+        return b'"format": "optsched.' not in file.read(100) and not Path(f"{path}.json").exists()
 
 
 def show(

@@ -38,6 +38,7 @@ def predict(
     parameters: run_options.Parameters = None,
     batch: run_options.Batch = None,
     weight_decay: run_options.WeightDecay = None,
+    values: run_options.Set = None,
     intervals: Annotated[
         bool, typer.Option("--intervals", help="Add the 90% interval, as columns low and high.")
     ] = False,
@@ -57,14 +58,17 @@ def predict(
             raise InputError("`curves` goes with `runs`; the curve of one LOG is written to `out`.")
         check_destinations(out, plot, [fit_file, log, *flags.files], sidecar=True)
         with condensed():
-            curve = forecast.read_fit(fit_file).predict(flags.read_one(log), **settings)
+            curve = run_options.open_fit(fit_file, values, out).predict(
+                flags.read_one(log), **settings
+            )
         origin = {"fit": str(fit_file), "log": str(log), "warmup": flags.for_each(1)[0].warmup}
         forecast.write_forecast(curve, out, origin | settings | curve.record(), intervals=intervals)
         show(curve, plot, as_json)
     elif runs is not None and log is None:
         inputs = [fit_file, runs, *run_options.logs_of_table(runs)]
         check_destinations(out, plot, inputs, sidecar=True)
-        fitted, options = forecast.read_fit(fit_file), run_options.table_log_options(flags)
+        fitted = run_options.open_fit(fit_file, values, out)
+        options = run_options.table_log_options(flags)
         progress = run_options.show_progress
         found = fitted.predict_runs(runs, **settings, options=options, progress=progress)
         written = forecast.write_curves(fitted, found, curves) if curves else 0

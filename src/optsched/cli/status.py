@@ -8,7 +8,7 @@ import typer
 from optsched.cli.log_options import LOG_HELP, LogFlags, with_log_options
 from optsched.cli.outputs import AsJson, FitFile, Plot, check_destinations, show
 from optsched.cli.page import Report, check_report
-from optsched.cli.run_options import amount
+from optsched.cli.run_options import Set, amount, open_fit
 
 app = typer.Typer()
 
@@ -33,6 +33,7 @@ def status(
     weight_decay: Annotated[
         list[float] | None, typer.Option(help="AdamW's decay, for a fit to a table.")
     ] = None,
+    values: Set = None,
     exit_code: Annotated[
         bool, typer.Option("--exit-code", help="Exit with 3 if a run is drifting or has diverged.")
     ] = False,
@@ -45,12 +46,10 @@ def status(
     Several runs are ranked, and those that can be stopped are named. Give an option about them once
     for all, or once for each, in order. --schedule and its options can stand in for --plan.
     """
-    from optsched import forecast
-
     inputs = [fit_file, *logs, *(plan or ()), *flags.files]
     check_destinations(None, plot, inputs)
     check_report(report, inputs)
-    found = forecast.read_fit(fit_file).status(
+    found = open_fit(fit_file, values).status(
         logs,
         plan or None,
         parameters=parameters or None,

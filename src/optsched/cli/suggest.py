@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from optsched.cli.outputs import AsJson, FitFile, check_destinations, show
-from optsched.cli.run_options import Batch, Parameters, Tokens, amount
+from optsched.cli.run_options import Batch, Parameters, Set, Tokens, amount, logs_of_table, open_fit
 
 app = typer.Typer()
 
@@ -18,6 +18,7 @@ def suggest(
     tokens: Tokens = None,
     batch: Batch = None,
     steps: Annotated[int | None, amount("The planned run's updates, if they are fixed.")] = None,
+    settings: Set = None,
     candidates: Annotated[
         Path | None,
         typer.Option(
@@ -29,10 +30,9 @@ def suggest(
     as_json: AsJson = False,
 ) -> None:
     """Name the cheap runs that would most improve the plan for a size and a budget."""
-    from optsched import forecast
-
-    check_destinations(out, None, [fit_file, *filter(None, [candidates])])
-    found = forecast.read_fit(fit_file).suggest(
+    tables = [candidates, *logs_of_table(candidates)] if candidates else []
+    check_destinations(out, None, [fit_file, *tables])
+    found = open_fit(fit_file, settings, out).suggest(
         parameters, tokens, batch=batch, steps=steps, candidates=candidates, count=count
     )
     if out:

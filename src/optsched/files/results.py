@@ -6,6 +6,7 @@ import platform
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ FORMAT_VERSION = 1
 PathLike = str | os.PathLike[str]
 
 _unfinished: set[Path] = set()
+# Within `together`, each finished file waits here, with its target.
+_waiting: ContextVar[dict[Path, Path] | None] = ContextVar("waiting", default=None)
 
 
 def check_path(name: str, path: PathLike) -> None:
@@ -44,25 +47,54 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".partial-{uuid.uuid4().hex[:12]}{target.suffix}")
     _unfinished.add(temporary)
+    waiting = _waiting.get()
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
-        temporary.replace(target)
+        if waiting is None:
+            temporary.replace(target)
+        else:
+            waiting[temporary] = target
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
     finally:
-        with suppress(OSError):
-            temporary.unlink()
-        _unfinished.discard(temporary)
+        if temporary not in (waiting or ()):
+            _discard(temporary)
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """Let the files that are written within appear only once all are whole, as on a full disk."""
+    if _waiting.get() is not None:
+        yield
+        return
+    waiting: dict[Path, Path] = {}
+    token = _waiting.set(waiting)
+    try:
+        yield
+        for temporary, target in waiting.items():
+            try:
+                temporary.replace(target)
+            except OSError as error:
+                raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
+    finally:
+        _waiting.reset(token)
+        for temporary in waiting:
+            _discard(temporary)
+
+
+def _discard(temporary: Path) -> None:
+    with suppress(OSError):
+        temporary.unlink()
+    _unfinished.discard(temporary)
 
 
 def discard_unfinished() -> None:
     """Remove what `atomic_path` is still writing, for a process that must end at once."""
     for temporary in list(_unfinished):
-        with suppress(OSError):
-            temporary.unlink()
+        _discard(temporary)
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -98,7 +130,7 @@ def provenance(kind: str, parameters: Mapping[str, Any], **more: Any) -> dict[st
 
 def write_sidecar(path: PathLike, header: Mapping[str, Any]) -> None:
     """Put the `header` of the CSV at `path` in PATH.json, so that the CSV opens in any tool."""
-    if Path(path).is_file():
+    if Path(path).is_file() or Path(os.path.realpath(path)) in (_waiting.get() or {}).values():
         write_json(f"{path}.json", header)
 
 

@@ -1,18 +1,21 @@
 """What a model form must know, so that plans can be made with it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar
+from types import MappingProxyType
+from typing import ClassVar, Self
 
 import numpy as np
 
 from optsched.cautions import Caution
 from optsched.errors import InputError
 from optsched.forecast.numerics.posterior import Posterior
-from optsched.forecast.runs.blocks import Blocks, Settings
+from optsched.forecast.runs.blocks import Blocks, Settings, Value
 from optsched.forecast.runs.design import Design
+from optsched.forecast.runs.factors import Factor
+from optsched.forecast.runs.recipe import Recipe
 from optsched.forecast.runs.run import Run, run_under
 from optsched.schedules import Schedule
 from optsched.schedules.schedule import Counts, Floats
@@ -21,6 +24,7 @@ from optsched.schedules.schedule import Counts, Floats
 RATE_REACH = 1.5
 # The chance of divergence that a plan may have.
 ACCEPTED_RISK = 0.1
+_FEWEST_ALIKE = 3
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,7 @@ class Form(ABC):
         loss_kind: "training" or "held-out", where their logs say.
         first_step: Losses before this step were not fitted.
         warnings: What the runs leave unknown or in doubt.
+        chosen: The values that `given` has set.
     """
 
     SOURCE: ClassVar[str]
@@ -85,6 +90,17 @@ class Form(ABC):
     step_unit: str
     loss_kind: str | None
     first_step: int
+    chosen: Mapping[str, Value] = MappingProxyType({})
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        """The other settings that the runs vary, such as the optimizer."""
+        return ()
+
+    @property
+    def unstated(self) -> tuple[str, ...]:
+        """Which of batch, rate and warmup the runs say nothing of, so that they are assumed."""
+        return ()
 
     @abstractmethod
     def log_finals(self, courses: Sequence[Blocks]) -> Floats:
@@ -109,6 +125,26 @@ class Form(ABC):
     @abstractmethod
     def safe_lr(self, parameters: float, batch: float) -> float:
         """The highest peak that the fitted runs show to be stable, at this size and batch."""
+
+    def probed_lr(self, parameters: float, batch: float) -> float | None:
+        """`safe_lr`, if runs near this size diverged above it. Otherwise the limit is unknown."""
+        failed = [run.settings.parameters for run in self.runs if run.diverged]
+        is_near = "rate" not in self.unstated and parameters <= 2 * max(failed, default=0)
+        return self.safe_lr(parameters, batch) if is_near else None
+
+    def given(self, values: Mapping[str, Value] | None = None, /, **more: Value) -> Self:
+        """The same fit, for new runs with these `values` of its factors, or of unique_tokens.
+
+        Examples:
+            ```python
+            plan = fit.given(optimizer="muon", unique_tokens=5e9).recommend(compute=1e20)
+            ```
+        """
+        for name in (*(values or {}), *more):
+            raise InputError(
+                f"A fit to logs has no setting {name!r} for `set`; fit a table of runs with `runs`."
+            )
+        return self
 
     def least_lr(self, parameters: float, batch: float) -> float:
         """The lowest peak that the fitted runs speak for, at this size and batch."""
@@ -159,4 +195,45 @@ class Form(ABC):
     @cached_property
     def design(self) -> Design:
         """Which settings they vary."""
-        return Design(self.stable)
+        return Design(self.stable, self.unstated)
+
+    @property
+    def factor_values(self) -> dict[str, Value]:
+        """What a new run has for each factor: the chosen value, or else the commonest."""
+        return {factor.name: factor.values[0] for factor in self.factors} | dict(self.chosen)
+
+    @cached_property
+    def alike(self) -> list[Settings]:
+        """Those with the same texts for their factors as a new run, if there are enough."""
+        texts = {pair for pair in self.factor_values.items() if isinstance(pair[1], str)}
+        found = [run for run in self.stable if texts <= set(run.factors)]
+        return found if len(found) >= _FEWEST_ALIKE else self.stable
+
+    @cached_property
+    def choices(self) -> Design:
+        """Which settings those vary, and so which a plan can choose."""
+        return Design(self.alike, self.unstated)
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        """Their usual batch and rate."""
+        return Recipe(self.stable, [self.unstated] * len(self.stable), self.alike)
+
+    @property
+    def knows_tokens(self) -> bool:
+        """Whether the runs' lengths are known in tokens, and not only in steps."""
+        return "batch" in self.columns or self.recipe.counts_tokens
+
+    @property
+    def knows_rates(self) -> bool:
+        """Whether the runs state their learning rates."""
+        return "rate" not in self.unstated
+
+    def beyond(self, parameters: float, tokens: float) -> dict[str, float]:
+        """A run's size, tokens and compute, each over the most of any stable run."""
+        own = {"parameters": parameters, "tokens": tokens, "compute": 6 * parameters * tokens}
+        return {
+            name: value / max(getattr(run, name) for run in self.stable)
+            for name, value in own.items()
+            if name == "tokens" or "parameters" in self.columns
+        }

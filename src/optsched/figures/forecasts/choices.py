@@ -36,6 +36,8 @@ def setting_panels(plan: RunPlan) -> list[Panel]:
     """The forecast over the rate, and over the batch too if the fitted runs varied it."""
     fit = plan.forecaster()
     found, assumed = landscape(fit, plan), fit.design.assumed
+    if found is None:
+        return []
     caption = "The forecast for the planned size and tokens, under a cosine decay."
     if "batch" in assumed or "rate" in assumed or len(found.batches) < 2:
         if "rate" in assumed:

@@ -60,13 +60,13 @@ def squared_norms(
 
 @kernel
 def integrate(
-    modes: Floats, scales: Floats, starts: Counts, spans: Floats, forcing: Floats, stepwise: bool
+    modes: Floats, starts: Counts, spans: Floats, forcing: Floats, stepwise: bool
 ) -> Floats:
     """The loss at every edge of every run.
 
     Args:
-        modes: Rows of each mode's speed, share of the noise, and loss at the start.
-        scales: Each run's factor on that starting loss.
+        modes: For each run, or once for all, rows of each mode's speed, share of the noise, and
+            loss at the start.
         starts: As in `Stack`.
         spans: Each block's length.
         forcing: For each block its drift, noise and floor, and the share by which its last noise
@@ -74,11 +74,12 @@ def integrate(
         stepwise: Whether lengths count updates, whose terms of second order are kept. Otherwise
             time is continuous, and m is 1.
     """
-    speeds, shares, count = modes[0], modes[1], modes.shape[1]
-    losses = np.empty(len(spans) + len(scales))
+    count = modes.shape[2]
+    losses = np.empty(len(spans) + len(starts) - 1)
     u, gain, exponent, feed = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
-    for run in range(len(scales)):
-        u[:] = scales[run] * modes[2]
+    for run in range(len(starts) - 1):
+        own = modes[run % len(modes)]
+        speeds, shares, u[:] = own[0], own[1], own[2]
         loss = losses[starts[run] + run] = forcing[starts[run], 2] + u.sum()
         for i in range(starts[run], starts[run + 1]):
             drift, noise, kept, slope = forcing[i, 0], forcing[i, 1], forcing[i, 2], forcing[i, 3]

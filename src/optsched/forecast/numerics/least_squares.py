@@ -21,16 +21,21 @@ def slopes(
     return (values[1:] - values[0]).T / nudge
 
 
-def descend(terms: Terms, point: Floats, bounds: tuple[Any, Any], **options: Any) -> Floats:
-    """The most probable point within `bounds`, from `point`. The `options` are SciPy's."""
-    return least_squares(
-        lambda x: terms(x[None])[0], point, lambda x: slopes(terms, x), bounds, **options
-    ).x
+def descend(
+    terms: Terms, point: Floats, bounds: tuple[Any, Any], jac: Terms | None = None, **options: Any
+) -> Floats:
+    """The most probable point within `bounds`, from `point`. The `options` are SciPy's.
+
+    `jac` gives the slopes of `terms`, where there is a cheaper way to them than `slopes`.
+    """
+    jac = jac or (lambda x: slopes(terms, x))
+    return least_squares(lambda x: terms(x[None])[0], point, jac, bounds, **options).x
 
 
-def error_directions(terms: Terms, point: Floats) -> Floats:
+def error_directions(terms: Terms, point: Floats, jac: Terms | None = None) -> Floats:
     """A row for each independent error in the most probable `point`, one deviation long."""
-    _, strengths, axes = np.linalg.svd(slopes(terms, point), full_matrices=False)
+    moves = jac(point) if jac else slopes(terms, point)
+    _, strengths, axes = np.linalg.svd(moves, full_matrices=False)
     return axes / strengths[:, None]
 
 

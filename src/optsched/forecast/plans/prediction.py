@@ -4,10 +4,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
+from typing import Any
 
 import numpy as np
 
-from optsched.cautions import Caution, condensed, warn
+from optsched.cautions import Caution, Severity, condensed, warn
 from optsched.errors import InputError
 from optsched.files.results import PathLike, write_text
 from optsched.files.table import Table
@@ -16,13 +17,14 @@ from optsched.forecast.numerics.posterior import Loss, band
 from optsched.forecast.results.base import vagueness
 from optsched.forecast.results.forecasts import Forecast, Score, TableForecast
 from optsched.forecast.runs.checks import SHARED_COLUMNS, check_rows
+from optsched.forecast.runs.factors import parse_number, show_value
 from optsched.forecast.runs.from_logs import RunLike, as_log, comparable
-from optsched.forecast.runs.from_table import Progress, planned_run, read_each
+from optsched.forecast.runs.from_table import Progress, blanks, completed, planned_run, read_each
 from optsched.forecast.runs.run import Run
 from optsched.forecast.runs.table import Frame, Row, read_rows
 from optsched.logs import LogOptions
 
-_RUNS_AT_ONCE = 400
+_RUNS_AT_ONCE, _MOST_LATER_ROWS = 400, 100_000
 
 
 @condensed()
@@ -53,12 +55,17 @@ def predict(
         ```
     """
     log = comparable(as_log(run, warmup), fit.step_unit, fit.loss_kind)
-    schedule = log.schedule
+    schedule, rows = log.planned or log.schedule, log.rows
+    if schedule.steps > log.schedule.steps:  # The rows go on to the plan's end, as they are spaced.
+        gap = max(int(np.median(np.diff(rows, prepend=0))), schedule.steps // _MOST_LATER_ROWS, 1)
+        rows = np.concatenate(
+            [rows, np.arange(rows[-1] + gap, schedule.steps, gap), [schedule.steps]]
+        )
     planned = fit.run_of(schedule, parameters, batch, weight_decay)
-    steps = np.unique(np.concatenate([log.rows, log.steps, [schedule.steps]]))
+    steps = np.unique(np.concatenate([rows, log.steps, [schedule.steps]]))
     bands = band(fit.log_curve(planned, steps), fit.curve_deviation(planned, steps))
-    loss, low, high = bands[:, np.searchsorted(steps, log.rows)]
-    rates = schedule.lr[np.searchsorted(schedule.starts, log.rows, side="right") - 1]
+    loss, low, high = bands[:, np.searchsorted(steps, rows)]
+    rates = schedule.lr[np.searchsorted(schedule.starts, rows, side="right") - 1]
     score, scored = None, np.isfinite(log.losses) & (log.steps >= fit.first_step)
     if len(truth := log.losses[scored]):
         expected, least, most = bands[:, np.searchsorted(steps, log.steps[scored])]
@@ -66,7 +73,7 @@ def predict(
         score = Score(len(truth), float(np.abs(misses).mean()), float(misses[-1]), float(covered))
     final = Loss(*bands[:, -1].tolist())
     notes = warn([*fit.cautions(planned), *vagueness(final)])
-    curve = log.rows, rates, loss, low, high
+    curve = rows, rates, loss, low, high
     return Forecast(*curve, schedule.steps, final, score, notes, log=log, source=fit.SOURCE)
 
 
@@ -101,24 +108,46 @@ def read_planned(
     given: dict[str, float | None],
     options: LogOptions | None,
     progress: Progress | None,
-) -> tuple[Table, list[Run]]:
-    """The table at `path` and its runs. An absent column is taken from `given`, or from `fit`."""
-    table, rows = read_rows(path)
+) -> tuple[Table, list[Run], list[Caution]]:
+    """The table at `path`, its runs, and how it was read.
+
+    An absent column is taken from `given`, or from `fit`.
+    """
+    table, rows, unused, notes = read_rows(path, [x.name for x in fit.factors], is_planned=True)
     check_rows(rows)
-    fill: dict[str, float] = {}
+    stated = {name for row in rows for name, value in vars(row).items() if value is not None}
+    stated |= {name for name, _ in rows[0].factors}
+    for name in {*fit.chosen} & stated:
+        raise InputError(f"{table.path} has a column {name}, so leave it out of `set`.")
+    fill: dict[str, Any] = {}
     for name in SHARED_COLUMNS:
-        if getattr(rows[0], name) is None:
-            fill[name] = _default(fit, name, given.get(name), rows[0])
-        elif given.get(name) is not None:
+        if name in stated and given.get(name) is not None:
             raise InputError(f"{table.path} has a column {name}, so leave out `{name}`.")
-        elif name not in fit.columns:
+        if name not in stated:
+            is_implied = name == "batch" and "tokens" in stated and fit.knows_tokens
+            if given.get(name) is not None or not is_implied:
+                fill[name] = _default(fit, name, given.get(name), rows[0])
+        elif name == "weight_decay" and name not in fit.columns:
+            fill[name], unused[name] = None, []
+        elif name not in fit.columns and not (name == "batch" and fit.knows_tokens):
             raise InputError(
                 f"{table.path} has a column {name}, and the fitted runs state none; "
                 "remove it here, or fit a table that has it."
             )
-    rows = [replace(row, **fill) for row in rows]  # type: ignore[arg-type]
-    _check_same_units(fit, rows)
-    return table, read_each(rows, planned_run, options, progress)
+    if "tokens" in stated and not fit.knows_tokens:
+        raise InputError(f"{table.path} counts tokens, and the fitted runs only steps; use steps.")
+    rows = [_with_factors(fit, replace(row, **fill)) for row in rows]
+    runs = [completed(run, fit.recipe) for run in read_each(rows, planned_run, options, progress)]
+    _check_same_units(fit, runs)
+    notes += blanks(runs, [name for name in fit.columns if name not in fill])
+    notes += blanks(runs, ["rate"] * fit.knows_rates)
+    if unused:
+        problem = (
+            f"These columns of {table.path} play no part in the forecast: {', '.join(unused)}."
+        )
+        remedy = "Only the settings that the fit used can."
+        notes.append(Caution("unused columns", problem, remedy, Severity.REMARK))
+    return table, runs, notes
 
 
 def predict_runs(
@@ -147,13 +176,13 @@ def predict_runs(
         InputError: If the table cannot be used. The message names the row.
     """
     given = {"parameters": parameters, "batch": batch, "weight_decay": weight_decay}
-    table, runs = read_planned(fit, path, given, options, progress)
+    table, runs, notes = read_planned(fit, path, given, options, progress)
     losses = finals(fit, runs)
     kinds: dict[str, list[tuple[int, Caution]]] = defaultdict(list)
     for run, loss in zip(runs, losses, strict=True):
         for caution in (*fit.cautions(run), *vagueness(loss)):
             kinds[caution.kind].append((run.row.line, caution))
-    notes = [caution for run in runs for caution in run.cautions]
+    notes += [caution for run in runs for caution in run.cautions]
     for found in kinds.values():
         line, gravest = max(found, key=lambda pair: pair[1].severity)
         lines = _lines(list(dict.fromkeys(line for line, _ in found)), len(runs))
@@ -201,14 +230,28 @@ def _default(fit: Form, name: str, given: float | None, row: Row) -> float:
         raise InputError(f"{row.path} {problem}; add it, or give `{name}`.") from None
 
 
-def _check_same_units(fit: Form, rows: Sequence[Row]) -> None:
-    for name, reach in (("parameters", 1e4), ("batch", 200)):
-        values = [getattr(run, name) for run in fit.stable]
-        low, high = min(values), max(values)
-        for row in rows:
-            if not low / reach < getattr(row, name) < high * reach:
-                problem = f"{name} is {getattr(row, name):,.12g}, and the fitted runs have"
-                raise InputError(row.say(f"{problem} {low:,.0f} to {high:,.0f}; use their unit"))
+def _with_factors(fit: Form, row: Row) -> Row:
+    """`row`, with each factor as a number or as a text, as the fit has it."""
+    values, numbers = dict(row.factors), {x.name for x in fit.factors if x.is_number}
+    try:
+        for name, value in values.items():
+            if value is not None:
+                values[name] = parse_number(name, value) if name in numbers else show_value(value)
+    except InputError as error:
+        raise InputError(row.say(str(error))) from None
+    return replace(row, factors=tuple(values.items()))
+
+
+def _check_same_units(fit: Form, runs: Sequence[Run]) -> None:
+    reaches = {"parameters": 1e4, "batch": 200} if "batch" in fit.columns else {"parameters": 1e4}
+    for name, reach in (reaches | {"tokens": 1e7}).items():
+        low, high = fit.design.ranges[name]
+        for run in runs:
+            if not low / reach < (value := getattr(run.settings, name)) < high * reach:
+                problem = f"{name} is {value:,.12g}, and the fitted runs have"
+                raise InputError(
+                    run.row.say(f"{problem} {low:,.0f} to {high:,.0f}; use their unit")
+                )
 
 
 def _lines(lines: list[int], total: int) -> str:

@@ -7,24 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optsched.cautions import Caution, Severity
 from optsched.errors import InputError, check_count, check_number
 from optsched.forecast.counts import show_count
 from optsched.forecast.form import Form
-from optsched.forecast.numerics.posterior import Posterior
-from optsched.forecast.plans.recommendation import cut_warmup
-from optsched.forecast.runs.blocks import Blocks
+from optsched.forecast.numerics.posterior import Posterior, Z
+from optsched.forecast.results.whole_run import Range
 from optsched.forecast.runs.from_table import planned_run
+from optsched.forecast.runs.recipe import Recipe
 from optsched.forecast.runs.run import Run
 from optsched.forecast.runs.table import Row
-from optsched.schedules.schedule import MAX_STEPS
+from optsched.schedules.schedule import MAX_STEPS, Floats
 
 _FEWEST_STEPS = 10
 _WEIGHT_DECAYS = (0, 0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5, 0.7, 1, 2, 3, 5)
-# A plan's batch may be this many times the largest fitted, as a longer run wants a larger one.
+# A plan's batch may be this many times the largest fitted, and more if it has more tokens.
 _BATCH_REACH = 2.0
+# A larger batch saves steps, and is preferred if it costs no more than this share of the loss.
+_BATCH_ALLOWANCE = 0.0015
 # Rates are scanned in steps of about this much of their log.
-_RATE_STEP = 0.2
+_RATE_STEP = 0.25
+_WARMUPS = 6
 
 
 class Choice(NamedTuple):
@@ -34,11 +36,13 @@ class Choice(NamedTuple):
         peak_lr: Its peak rate.
         batch: Its batch.
         weight_decay: Its weight decay.
+        warmup: The updates of its warm-up, or None for the fitted runs'.
     """
 
     peak_lr: float
     batch: float
     weight_decay: float
+    warmup: int | None = None
 
 
 @dataclass(frozen=True)
@@ -52,8 +56,8 @@ class Space:
         batches: The batches to choose among.
         weight_decays: The weight decays to choose among.
         is_fixed: Whether the user fixed the batch.
-        warmup: The updates of warm-up, or None for the fitted runs'.
-        lr_max: The highest rate, or None for the highest that is safe.
+        warmup: The updates of warm-up, if the user fixed them.
+        lr_max: The highest rate, or None for the highest that the fitted runs speak for.
     """
 
     fit: Form
@@ -66,19 +70,33 @@ class Space:
     lr_max: float | None = None
 
     def steps(self, batch: float) -> int:
-        """The updates that the budget takes at `batch`."""
-        return round(self.tokens / batch)
+        """The updates that the budget pays for at `batch`."""
+        return math.floor(self.tokens / batch * (1 + 1e-13))
 
     def allows(self, batch: float) -> bool:
         """Whether a run at `batch` has a sensible number of updates."""
         fewest = max(_FEWEST_STEPS, (self.warmup or 0) + 1)
-        return batch >= 1 and fewest <= self.steps(batch) <= MAX_STEPS
+        return batch > 0 and fewest <= self.steps(batch) <= MAX_STEPS
 
-    def ramp(self, batch: float) -> int:
-        """The updates of warm-up at `batch`."""
+    def warmups(self, batch: float) -> list[int | None]:
+        """The warm-ups to choose among at `batch`. None is the fitted runs'."""
+        if self.warmup is not None or not self.fit.knows_rates:
+            return [None]
+        tried = sorted({run.warmup for run in self.fit.alike})
+        picks = np.linspace(0, len(tried) - 1, _WARMUPS).round().astype(int)
+        short = sorted({tried[i] for i in picks if tried[i] <= self.steps(batch) // 2})
+        return [None] if "warmup" in self.fit.choices.assumed or len(short) < 2 else [*short]
+
+    def warmup_of(self, choice: Choice) -> int:
+        """The updates of the warm-up of `choice`."""
+        steps = self.steps(choice.batch)
         if self.warmup is not None:
-            return min(self.warmup, self.steps(batch) - 1)
-        return min(self.fit.design.warmup, self.steps(batch) // 5)
+            return min(self.warmup, steps - 1)
+        if choice.warmup is not None:
+            return min(choice.warmup, steps // 2)
+        if "warmup" in self.fit.unstated:
+            return Recipe.warmup(steps)
+        return min(self.fit.choices.warmup, steps // 5)
 
     def cap(self, batch: float) -> float:
         """The highest rate at `batch`."""
@@ -91,58 +109,61 @@ class Space:
 
     def run(self, choice: Choice) -> Run:
         """The run `choice`."""
-        length = {"steps": self.steps(choice.batch), "warmup": self.ramp(choice.batch)}
-        stated: dict[str, Any] = {"parameters": self.parameters, **length, **choice._asdict()}
+        length = {"steps": self.steps(choice.batch), "warmup": self.warmup_of(choice)}
+        stated: dict[str, Any] = {"parameters": self.parameters, **choice._asdict(), **length}
         return planned_run(Row(schedule="cosine", **stated))
 
-    def blocks(self, rates: Sequence[float], batch: float, weight_decay: float) -> list[Blocks]:
-        """The runs at each of the peak `rates`, with this `batch` and `weight_decay`."""
-        return list(map(self.fit.cut(self.run(Choice(1.0, batch, weight_decay))).scaled, rates))
+    def log_finals(self, choice: Choice, rates: Sequence[float]) -> Floats:
+        """The log of the final loss of `choice`, at each of the peak `rates`."""
+        unit = self.fit.cut(self.run(choice._replace(peak_lr=1.0)))
+        return self.fit.log_finals(list(map(unit.scaled, rates)))
 
     def posterior(self, choices: Sequence[Choice]) -> Posterior:
         """The final losses of `choices`."""
         return self.fit.posterior(list(map(self.run, choices)))
 
-    def best_rate(self, batch: float, weight_decay: float, *, reach: float = 1.0) -> Choice:
-        """The best run at `batch` and `weight_decay`, within a factor `reach` of `rates`."""
-        low, high = np.log(self.rates(batch)) + np.log([1 / reach, reach])
+    def tuned(self, choice: Choice, reach: float = 1.0, **changes: Any) -> tuple[float, Choice]:
+        """The lowest log loss of `choice` with these `changes`, and the run that has it.
+
+        Its peak is within a factor `reach` of `rates`.
+        """
+        choice = choice._replace(**changes)
+        if not self.fit.knows_rates:
+            usual = self.fit.recipe.rate(self.parameters, self.tokens)
+            return float(self.log_finals(choice, [usual])[0]), choice._replace(peak_lr=usual)
+        low, high = np.log(self.rates(choice.batch)) + np.log([1 / reach, reach])
         logs, step = np.linspace(high, low, 3 + int((high - low) / _RATE_STEP), retstep=True)
-        values = self.fit.log_finals(self.blocks(np.exp(logs).tolist(), batch, weight_decay))
-        best = logs[at := int(np.argmin(values))]
+        values = self.log_finals(choice, np.exp(logs).tolist())
+        best, value = logs[at := int(np.argmin(values))], values.min()
         if 0 < at < len(logs) - 1:  # The foot of the parabola through the lowest three.
             above, middle, below = values[at - 1 : at + 2]
-            best += step * (above - below) / (2 * (above + below - 2 * middle) or math.inf)
-        return Choice(math.exp(best), batch, weight_decay)
+            shift = (above - below) / (2 * (above + below - 2 * middle) or math.inf)
+            best, value = best + step * shift, middle - shift * (above - below) / 4
+        return float(value), choice._replace(peak_lr=math.exp(best))
+
+    def nearly_best(self, like: Choice | None = None) -> tuple[float, Choice]:
+        """As `tuned`, quickly, for the best batch. All else is `like` that run, or as is usual."""
+        usual = self.fit.recipe.batch(self.parameters, self.tokens)
+        decay = min(self.weight_decays, key=lambda x: abs(x - self.fit.recipe.weight_decay))
+        start = like or Choice(1.0, usual, decay)
+        at = int(np.argmin(np.abs(np.log(np.array(self.batches) / usual))))
+        tried: dict[int, tuple[float, Choice]] = {}
+        while untried := {at - 1, at, at + 1} & {*range(len(self.batches))} - {*tried}:
+            tried |= {i: self.tuned(start, batch=self.batches[i]) for i in untried}
+            at = min(tried, key=lambda i: tried[i][0])
+        return tried[at]
 
     def best(self) -> Choice:
-        """The best of all the choices."""
-        batches = [batch for batch in self.batches if self.allows(batch)] or self.batches[:1]
-        choices = [self.best_rate(b, decay) for b in batches for decay in self.weight_decays]
-        blocks = [self.blocks([rate], *rest)[0] for rate, *rest in choices]
-        return choices[int(np.argmin(self.fit.log_finals(blocks)))]
-
-    def cautions(self, chosen: Choice, peak_lr: float) -> list[Caution]:
-        """The limits that a plan ran into, with `chosen` settings and `peak_lr`."""
-        design, cap, found = self.fit.design, self.cap(chosen.batch), []
-        if "rate" in design.assumed:
-            problem = (
-                "The runs have one rate for each size, so the best rate is assumed, not measured. "
-                f"Their own trend gives {design.usual('rate', self.parameters, self.tokens):.3g}."
-            )
-            found.append(Caution("assumed rate", problem, "`optsched suggest` names runs to add."))
-        if peak_lr > 0.98 * cap:
-            problem = f"The peak is at the cap of {cap:.3g}, and a higher rate may do better."
-            found.append(Caution("rate limit", problem, "`lr_max` allows one.", Severity.REMARK))
-        if chosen.peak_lr < 1.02 * self.rates(chosen.batch)[0]:
-            problem = "The peak is held at the lowest that the fitted runs can speak for."
-            found.append(Caution("rate limit", problem, "Fit a lower one, which may do better."))
-        if len(self.batches) > 1 and chosen.batch in (self.batches[0], self.batches[-1]):
-            problem = "The batch is at the end of those that the fitted runs can speak for."
-            remedy = "Fit one beyond it, which may do better."
-            found.append(Caution("batch limit", problem, remedy, Severity.REMARK))
-        if self.warmup is None:
-            found += cut_warmup(design.warmup, self.ramp(chosen.batch))
-        return found
+        """The best of all the choices, found one setting at a time."""
+        choice = self.nearly_best()[1]
+        for _ in range(2):
+            options = {"weight_decay": self.weight_decays, "warmup": self.warmups(choice.batch)}
+            for name, values in {**options, "batch": self.batches}.items():
+                found = [self.tuned(choice, 1.0, **{name: value}) for value in values]
+                lowest, choice = min(found, key=lambda pair: pair[0])
+            if all(len(values) == 1 for values in options.values()):
+                break
+        return [other for value, other in found if value <= lowest + _BATCH_ALLOWANCE][-1]
 
 
 def space_of(
@@ -152,67 +173,87 @@ def space_of(
     batch: float | None = None,
     steps: int | None = None,
     weight_decay: float | None = None,
+    *,
+    warmup: int | None = None,
+    lr_max: float | None = None,
+    max_steps: int | None = None,
 ) -> Space:
     """The choices that the arguments of `plan_run` leave open."""
-    size = fit.setting("parameters", parameters)
+    size, most = fit.setting("parameters", parameters), max_steps or MAX_STEPS
     if steps is not None:
-        steps = check_count("steps", steps, at_least=_FEWEST_STEPS, at_most=MAX_STEPS)
+        steps = check_count("steps", steps, at_least=_FEWEST_STEPS, at_most=most)
     if tokens is None:
         if steps is None:
-            raise InputError("Give the run's budget with `tokens`, or its length with `steps`.")
+            raise InputError(
+                "Give the run's budget with `tokens` or `compute`, its length with `steps`, or "
+                "the loss that it must reach with `target_loss`."
+            )
         batches = [fit.setting("batch", batch)]
         tokens = steps * batches[0]
-    elif "batch" not in fit.columns:
+    elif not fit.knows_tokens:
         raise InputError(
             "The fitted runs state no batch, so give `steps`, not `tokens`; or fit a table of runs "
-            "that has a column batch, with `runs`."
+            "that has a column batch or tokens, with `runs`."
         )
     else:
         tokens = check_number("tokens", tokens, above=0, at_most=1e24)
-        batches = _batches(fit, size, tokens, batch, steps)
-        if steps is not None:
-            tokens = steps * batches[0]
-    decays = _weight_decays(fit, weight_decay)
-    space = Space(fit, size, tokens, tuple(batches), decays, (batch, steps) != (None, None))
-    if not (allowed := tuple(filter(space.allows, batches))):
+        batches = _batches(fit, size, tokens, batch, steps, most)
+        tokens = min(tokens, (steps or math.inf) * batches[0])
+    decays, is_fixed = _weight_decays(fit, weight_decay), (batch, steps) != (None, None)
+    space = Space(fit, size, tokens, tuple(batches), decays, is_fixed, warmup, lr_max)
+    if not (allowed := tuple(x for x in batches if space.allows(x) and space.steps(x) <= most)):
+        fewest = max(_FEWEST_STEPS, (warmup or 0) + 1)
         raise InputError(
-            f"{show_count(tokens)} tokens make {tokens / batches[0]:.3g} updates at a batch of "
-            f"{show_count(batches[0])}, and a plan takes {_FEWEST_STEPS} to {MAX_STEPS:,}; "
-            "give `tokens` in the unit of the table's batch."
+            f"{show_count(tokens)} tokens make {show_count(tokens / batches[0])} updates at a "
+            f"batch of {show_count(batches[0])}, and this plan takes {fewest:,} to {most:,}; "
+            "check the limits, and give `tokens` in the unit of the table's batch."
         )
     return replace(space, batches=allowed)
 
 
 def _batches(
-    fit: Form,
-    size: float,
-    tokens: float,
-    batch: float | None,
-    steps: int | None,
+    fit: Form, size: float, tokens: float, batch: float | None, steps: int | None, most: int
 ) -> list[float]:
     if steps is not None:
         if batch is not None and abs(batch * steps / tokens - 1) > 0.01:
             raise InputError("`batch` times `steps` is not `tokens`; give two of the three.")
-        return [fit.setting("batch", batch or max(round(tokens / steps), 1))]
+        if tokens < steps:
+            raise InputError(f"{tokens:,.0f} `tokens` are too few for {steps:,} `steps`.")
+        return [fit.setting("batch", batch or tokens // steps)]
     if batch is not None:
         return [fit.setting("batch", batch)]
+    if "batch" not in fit.columns:
+        return [tokens / min(fit.recipe.steps(size, tokens), most)]
     # Batches are whole sequences, so they keep any power of 2 that the table's all share.
     shared = math.gcd(*(round(run.batch) for run in fit.stable))
-    unit = shared & -shared
-    low, high = fit.design.ranges["batch"]
-    if "batch" in fit.design.assumed:
-        usual = low if high < 1.02 * low else fit.design.usual("batch", size, tokens)
-        return [max(round(usual / unit), 1) * unit]
-    unit = max(unit // 2, 1)
+    unit = max(shared & -shared, 1)
+    if "batch" in fit.choices.assumed or not fit.knows_rates:
+        usual = (
+            fit.recipe.steady_batch or max(round(fit.recipe.batch(size, tokens) / unit), 1) * unit
+        )
+        return [max(usual, math.ceil(tokens / most / unit) * unit if tokens / usual > most else 0)]
+    low, high = fit.choices.ranges["batch"]
+    high *= _BATCH_REACH * max(fit.beyond(size, tokens)["tokens"], 1) ** 0.5
     multiples = [m * 2**n for n in range(50) for m in (1, 1.5) if m * 2**n % 1 == 0]
-    batches = [int(unit * multiple) for multiple in multiples]
-    return [batch for batch in batches if low <= batch <= high * _BATCH_REACH]
+    batches: list[float] = [int(max(unit // 2, 1) * multiple) for multiple in multiples]
+    batches = [batch for batch in batches if batch >= low and tokens // batch <= most]
+    return [batch for batch in batches if batch <= high] or batches[:1] or [high]
 
 
 def _weight_decays(fit: Form, given: float | None) -> tuple[float, ...]:
     if given is not None:
         return (fit.setting("weight_decay", given),)
-    if "weight_decay" in fit.design.assumed:
-        return (max(fit.stable, key=lambda run: run.compute).weight_decay,)
-    low, high = fit.design.ranges["weight_decay"]
+    if "weight_decay" in fit.choices.assumed or not fit.knows_rates:
+        return (max((run.compute, run.weight_decay) for run in fit.alike)[1],)
+    low, high = fit.choices.ranges["weight_decay"]
     return tuple(sorted({low, high, *(x for x in _WEIGHT_DECAYS if low < x < high)}))
+
+
+def level_range(values: Sequence[float], posterior: Posterior, best: int | None = None) -> Range:
+    """The unbroken range of `values` around the `best` whose gaps to it could be 0."""
+    best = int(np.argmin(posterior.mean)) if best is None else best
+    gaps = posterior.mean - posterior.mean[best]
+    behind = np.flatnonzero(gaps > Z * posterior.gap_deviation(best))
+    first = behind[behind < best].max(initial=-1) + 1
+    last = behind[behind > best].min(initial=len(values)) - 1
+    return float(values[first]), float(values[last])

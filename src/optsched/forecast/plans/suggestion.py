@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from optsched.cautions import Caution, warn
 from optsched.errors import InputError, check_count
 from optsched.files.results import PathLike
 from optsched.forecast.form import ACCEPTED_RISK, Form
@@ -63,18 +64,28 @@ def suggest(
     """
     count = check_count("count", count, at_most=MAX_CANDIDATES)
     check_plannable(fit)
+    if not fit.knows_rates:
+        raise InputError(
+            "The fitted table has no rates, so no run that is added to it could show the best one. "
+            "Add a column peak_lr, with three rates at one size, and fit again."
+        )
     space = space_of(fit, parameters, tokens, batch, steps)
     if candidates is None:
         return choose(space, _devised(space), count)
-    table, runs = read_planned(fit, candidates, {}, None, None)
+    table, runs, notes = read_planned(fit, candidates, {}, None, None)
     if len(runs) > MAX_CANDIDATES:
         raise InputError(f"{table.path} has {len(runs):,} runs; the limit is {MAX_CANDIDATES:,}.")
-    return choose(space, runs, count)
+    return choose(space, runs, count, notes)
 
 
-def choose(space: Space, candidates: Sequence[Run], count: int) -> Suggestions:
-    """The `count` of the `candidates` that do most for the choice in `space`."""
-    plans = _plausible_plans(space)
+def choose(
+    space: Space, candidates: Sequence[Run], count: int, notes: Sequence[Caution] = ()
+) -> Suggestions:
+    """The `count` of the `candidates` that do most for the choice in `space`.
+
+    Any `notes` on them are given with the result's own warnings.
+    """
+    plans = _plausible_plans(space, best := space.best())
     posterior, split = space.fit.posterior([*plans, *candidates]), len(plans)
     odds, regret = _odds_of_being_best(posterior, split)
     # Only differences between plans matter, so each is taken relative to their weighted mean.
@@ -86,6 +97,7 @@ def choose(space: Space, candidates: Sequence[Run], count: int) -> Suggestions:
     # A run that diverges has no final loss to give.
     chances = 1 - np.array([space.fit.risk(run.settings) for run in candidates])
     absent = dict.fromkeys(set(SHARED_COLUMNS) - set(space.fit.columns))
+    values = {x.name: space.fit.factor_values[x.name] for x in space.fit.factors}
     found, is_open = [], np.ones(len(candidates), dtype=bool)
     learnt = np.empty((0, len(candidates)))
     for _ in range(min(count, len(candidates))):
@@ -93,7 +105,9 @@ def choose(space: Space, candidates: Sequence[Run], count: int) -> Suggestions:
         pick = int(np.argmax(np.where(is_open, chances * gains / costs, -1)))
         doubt, is_open[pick] = doubt - gains[pick], False
         run = candidates[pick]
-        row = replace(run.row, **absent)  # type: ignore[arg-type]
+        row = replace(run.row, **absent, factors=(*(values | dict(run.row.factors)).items(),))  # type: ignore[arg-type]
+        if "batch" in absent and space.fit.knows_tokens:
+            row = replace(row, tokens=round(run.settings.tokens), steps=None)
         found.append(Suggestion(row, run.settings, float(costs[pick]), float(doubt / first)))
         # Condition everything on that run: a step of Cholesky's factorisation.
         root = np.sqrt(variances[pick])
@@ -101,21 +115,22 @@ def choose(space: Space, candidates: Sequence[Run], count: int) -> Suggestions:
         across -= np.outer(across[:, pick] / root, news)
         variances = np.maximum(variances - news**2, posterior.noise_variance[split:])
         learnt = np.vstack([learnt, news])
-    return Suggestions(tuple(found), regret)
+    beyond = space.fit.beyond(space.parameters, space.tokens)
+    said = [*notes, *space.fit.cautions(space.run(best))]
+    return Suggestions(tuple(found), regret, beyond=beyond, warnings=warn(said))
 
 
-def _plausible_plans(space: Space) -> list[Run]:
+def _plausible_plans(space: Space, best: Choice) -> list[Run]:
     """A grid around today's plan. It goes past the cap, as a new run may show that to be safe."""
-    best = space.best()
     batches = space.batches
-    if "batch" in space.fit.design.assumed and "batch" in space.fit.columns and not space.is_fixed:
+    if "batch" in space.fit.choices.assumed and "batch" in space.fit.columns and not space.is_fixed:
         batches = tuple(filter(space.allows, best.batch * 2.0 ** np.arange(-2, 3)))
     near = sorted(batches, key=lambda batch: abs(np.log(batch / best.batch)))[:9]
     decays = sorted(space.weight_decays, key=lambda decay: abs(decay - best.weight_decay))[:5]
     plans: list[Run] = []
     for batch, decay in itertools.product(near, decays):
-        rates = space.best_rate(batch, decay).peak_lr * _RATE_FACTORS
-        plans += map(space.run(Choice(1.0, batch, decay)).scaled, rates)
+        tuned = space.run(space.tuned(best, batch=batch, weight_decay=decay)[1])
+        plans += map(tuned.scaled, _RATE_FACTORS)
     return plans
 
 
@@ -149,7 +164,7 @@ def _devised(space: Space) -> list[Run]:
     for size, tokens in (pair for pair in pairs if pair[0] * pair[1] <= dearest * 1.001):
         smaller = replace(space, parameters=size, tokens=float(f"{tokens:.2g}"))
         for batch, decay in itertools.product(filter(smaller.allows, batches), decays):
-            best = smaller.best_rate(batch, decay).peak_lr
+            best = smaller.tuned(Choice(1.0, batch, decay))[1].peak_lr
             for factor in (0.25, 0.5, 1, 2):
                 choice = Choice(float(f"{best * factor:.2g}"), batch, decay)
                 runs.append(smaller.run(choice))

@@ -1,16 +1,17 @@
 """The forecast of one run's curve, and of every run of a table."""
 
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, asdict, astuple, dataclass
 from typing import Any
 
-from optsched.cautions import Caution
+from optsched.cautions import Caution, Severity, warn
 from optsched.files.display import Report
-from optsched.files.results import PathLike, atomic_path, provenance, write_sidecar
+from optsched.files.results import PathLike, atomic_path, provenance, together, write_sidecar
 from optsched.files.table import Table
 from optsched.forecast.numerics.posterior import Loss
 from optsched.forecast.results.base import Result, loss_record, show_loss, warnings_record
+from optsched.forecast.runs.columns import COLUMNS
 from optsched.forecast.runs.run import Run
-from optsched.forecast.runs.table import COLUMNS, write_rows
+from optsched.forecast.runs.table import copied_cells, write_rows
 from optsched.logs import Log
 from optsched.schedules.schedule import Counts, Floats
 
@@ -102,11 +103,12 @@ def write_forecast(
     """
     names = _CURVE if intervals else _CURVE[:3]
     rows = zip(*(map(repr, getattr(forecast, name).tolist()) for name in names), strict=True)
-    with atomic_path(path) as temporary, temporary.open("w", newline="\n") as stream:
-        stream.write(",".join(names) + "\n")
-        stream.writelines(",".join(row) + "\n" for row in rows)
     header = provenance("forecast", parameters or {}, data=f"a fit to {forecast.source}")
-    write_sidecar(path, header)
+    with together():
+        with atomic_path(path) as temporary, temporary.open("w", newline="\n") as stream:
+            stream.write(",".join(names) + "\n")
+            stream.writelines(",".join(row) + "\n" for row in rows)
+        write_sidecar(path, header)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,22 +151,33 @@ class TableForecast(Result):
     def save(self, path: PathLike) -> None:
         """Write the table's rows to `path` as CSV, with the columns loss, low and high added."""
         table = self.table
-        kept = [i for i, name in enumerate(table.names) if name not in _ADDED]
-        rows = (
-            [*(table.cells[i][row] for i in kept), loss.value, loss.low, loss.high]
-            for row, loss in enumerate(self.losses)
-        )
-        write_rows(path, [*(table.names[i] for i in kept), *_ADDED], rows)
+        added = zip(*(astuple(loss) for loss in self.losses), strict=True)
+        rows = zip(*copied_cells(table), *added, strict=True)
         origin = {"runs": table.path, "warnings": self.warnings}
-        write_sidecar(path, provenance("forecast", origin, data=f"a fit to {self.source}"))
+        with together():
+            write_rows(path, self._names(), rows)
+            write_sidecar(path, provenance("forecast", origin, data=f"a fit to {self.source}"))
+
+    def _names(self) -> list[str]:
+        """The table's own columns keep their cells, under another name where it is one of ours."""
+        names = list(self.table.names)
+        for index, name in enumerate(self.table.names):
+            while name in _ADDED and names[index] in (*_ADDED, *names[:index], *names[index + 1 :]):
+                names[index] = f"given_{names[index]}"
+        if moved := [name for name in names if name not in self.table.names]:
+            problem = f"The table's own columns are kept as {', '.join(moved)}."
+            remedy = "The columns loss, low and high are the forecast."
+            warn([Caution("renamed columns", problem, remedy, Severity.REMARK)])
+        return [*names, *_ADDED]
 
     def _frame(self) -> Any:
-        columns = list(zip(self.table.names, self.table.cells, strict=True))
-        return [
-            {name: getattr(run.row, name) if name in COLUMNS else x[i] for name, x in columns}
-            | {"loss": loss.value, "low": loss.low, "high": loss.high}
-            for i, (run, loss) in enumerate(zip(self.runs, self.losses, strict=True))
-        ]
+        def own(name: str, cells: list[str | float]) -> list[Any]:
+            is_read = name in COLUMNS and hasattr(self.runs[0].row, name)
+            return [getattr(run.row, name) for run in self.runs] if is_read else cells
+
+        given = map(own, self.table.names, copied_cells(self.table))
+        added = map(list, zip(*(astuple(loss) for loss in self.losses), strict=True))
+        return dict(zip(self._names(), [*given, *added], strict=True))
 
 
 def write_table_forecast(forecast: TableForecast, path: PathLike) -> None:

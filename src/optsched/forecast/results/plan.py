@@ -7,7 +7,7 @@ from typing import Any
 from optsched.cautions import Caution
 from optsched.errors import InputError
 from optsched.files.display import Grid, Report
-from optsched.files.results import PathLike
+from optsched.files.results import PathLike, together
 from optsched.forecast.form import Form
 from optsched.forecast.numerics.posterior import Loss
 from optsched.forecast.results.base import (
@@ -25,6 +25,7 @@ _PHRASES = {
     "peak": "peak {:.3g}".format,
     "warmup": "warm-up {:,}".format,
     "floor": lambda share: f"ends at {show_share(share)} of the peak",
+    "power": "power {:.3g}".format,
     "decay_steps": "cooldown {:,}".format,
     "decay": lambda shape: f"{shape.replace('one_minus_sqrt', '1-sqrt')} shape",
 }
@@ -87,7 +88,8 @@ class Plan(Result):
 
     def save(self, path: PathLike, origin: Mapping[str, Any] | None = None) -> None:
         """Write the schedule to `path`, and all else to PATH.json, with any `origin`."""
-        write_schedule(self.schedule, path, {**(origin or {}), **self.record()})
+        with together():
+            write_schedule(self.schedule, path, {**(origin or {}), **self.record()})
 
     def comparison(self, settings: Mapping[str, Any] | None = None) -> Report:
         """The plan, which has these `settings`, in a table with its alternatives."""

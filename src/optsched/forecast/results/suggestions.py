@@ -1,13 +1,17 @@
 """The runs that would most improve a plan."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass, field
 from typing import Any
 
+from optsched.cautions import Caution
 from optsched.files.display import Grid, Report
 from optsched.files.results import PathLike
-from optsched.forecast.results.base import Result, show_share
+from optsched.forecast.results.base import Result, show_share, show_times, warnings_record
 from optsched.forecast.runs.blocks import Settings
 from optsched.forecast.runs.table import Row, write_rows
+
+# Further beyond the fitted runs than this, the regret that the model expects of itself says little.
+_NEAR = 5
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,13 @@ class Suggestion:
         """Its cells in a table of runs. A column that the fitted table lacks is left out."""
         stated = {name: value for name, value in asdict(self.row).items() if value is not None}
         known = {"steps": self.settings.steps, "peak_lr": self.settings.peak_lr} | stated
+        known |= {name: "" if value is None else value for name, value in self.row.factors}
+        hidden = ["path", "line", "final_loss", "factors"]
+        hidden += ["steps"] * (self.row.steps is None and self.row.tokens is not None)
         return {
             name: int(value) if isinstance(value, float) and value.is_integer() else value
             for name, value in known.items()
-            if name not in ("path", "line", "final_loss")
+            if name not in hidden
         }
 
 
@@ -45,18 +52,23 @@ class Suggestions(Result):
     Attributes:
         runs: The runs, with the best value first.
         regret: How far above the best choice today's plan is expected to end, as a share of its
-            loss.
+            loss, if the fitted trends hold.
+        beyond: The plan's parameters, tokens and compute, each over the most of any fitted run.
+        warnings: What that plan rests on.
     """
 
     runs: tuple[Suggestion, ...]
     regret: float
-    warnings = ()
+    _: KW_ONLY
+    beyond: dict[str, float] = field(default_factory=dict)
+    warnings: tuple[Caution, ...] = ()
 
     def headline(self) -> str:
         return f"{len(self.runs):,} runs to add"
 
     def record(self) -> dict[str, Any]:
-        return {"expected_regret": self.regret, "runs": self._frame()}
+        found = {"expected_regret": self.regret, "beyond": self.beyond, "runs": self._frame()}
+        return found | warnings_record(self.warnings)
 
     def report(self) -> Report:
         names, rows = self._table(with_lines=True)
@@ -64,8 +76,14 @@ class Suggestions(Result):
             [*map(_show, row), show_share(run.cost), f"{run.doubt_left:.0%}"]
             for row, run in zip(rows, self.runs, strict=True)
         ]
+        verdict = f"Today's plan is expected to end {self.regret:.2%} above the best choice."
+        if (furthest := max(self.beyond.values(), default=1)) > _NEAR:
+            verdict = (
+                f"Today's plan lies {show_times(furthest)} beyond the fitted runs, so how far it "
+                "is from the best choice is not known."
+            )
         return [
-            f"Today's plan is expected to end {self.regret:.2%} above the best choice. "
+            verdict,
             "These runs would help most, for their compute:",
             Grid([*names, "compute", "doubt left"], shown),
             "Compute is a share of the planned run's. Doubt left is the share of the uncertainty "

@@ -9,6 +9,10 @@ import numpy as np
 
 from optsched.schedules.schedule import Counts, Floats
 
+# The value of a factor, such as the optimizer. It is None for a blank cell.
+Value = str | float | None
+Values = tuple[tuple[str, Value], ...]
+
 
 class Settings(NamedTuple):
     """What tells one run from another.
@@ -22,6 +26,8 @@ class Settings(NamedTuple):
         warmup: The updates before its rate first stops rising.
         fullness: Its mean rate after the warm-up, over the peak: 1/2 for a cosine decay to 0.
         ending: Its last rate, over the peak.
+        unique_tokens: The size of its data set. It is infinite where no data is repeated.
+        factors: The name and value of each other setting.
     """
 
     parameters: float
@@ -32,6 +38,13 @@ class Settings(NamedTuple):
     warmup: int
     fullness: float
     ending: float
+    unique_tokens: float = math.inf
+    factors: Values = ()
+
+    @property
+    def epochs(self) -> float:
+        """Its passes over the data, which are counted as 1 if none is repeated."""
+        return max(self.tokens / self.unique_tokens, 1.0)
 
     @property
     def tokens(self) -> float:
@@ -67,6 +80,7 @@ class Blocks:
         last_lr: Each block's last rate.
         batch: Each block's batch.
         at: The indices of the edges at which the loss is wanted.
+        unique_tokens: As in `Settings`, like `factors`.
     """
 
     parameters: float
@@ -77,6 +91,8 @@ class Blocks:
     last_lr: Floats
     batch: Floats
     at: Counts
+    unique_tokens: float = math.inf
+    factors: Values = ()
 
     @cached_property
     def settings(self) -> Settings:
@@ -93,6 +109,8 @@ class Blocks:
             self.warmup,
             max(float(self.mean_lr @ later / later.sum() / peak), 1e-6),
             float(self.last_lr[-1] / peak),
+            self.unique_tokens,
+            self.factors,
         )
 
     def scaled(self, factor: float) -> "Blocks":

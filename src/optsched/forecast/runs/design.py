@@ -38,6 +38,7 @@ class Design:
 
     A ladder gives each size its own rate and batch. That does not show what another rate would do
     at the same size, so a setting counts as varied only apart from its trend with size and tokens.
+    Those that are `unstated` are never varied.
 
     Attributes:
         assumed: The names, among `INPUTS`, of the settings that are not varied.
@@ -45,7 +46,7 @@ class Design:
         warmup: The usual updates of warm-up.
     """
 
-    def __init__(self, runs: Sequence[Settings]) -> None:
+    def __init__(self, runs: Sequence[Settings], unstated: Sequence[str] = ()) -> None:
         self._inputs = inputs = inputs_of(runs)
         self._centre = inputs.mean(axis=0)
         self._slopes = np.zeros((2, len(INPUTS)))
@@ -59,17 +60,15 @@ class Design:
         self.assumed = [
             name
             for i, name in enumerate(INPUTS)
-            if spreads[i] < VARIED or (i > 0 and _follows_size(inputs[:, 0], inputs[:, i]))
+            if name in unstated
+            or spreads[i] < VARIED
+            or (i > 0 and _follows_size(inputs[:, 0], inputs[:, i]))
         ]
         self.warmup = int(np.median([run.warmup for run in runs]))
         self.ranges = {
             name: (min(values := [getattr(run, name) for run in runs]), max(values))
             for name in ("parameters", "tokens", "batch", "weight_decay")
         }
-
-    def usual(self, name: str, parameters: float, tokens: float) -> float:
-        """The batch or rate (`name`) that the runs' trend gives for `parameters` and `tokens`."""
-        return float(np.exp(self._trend(np.log([[parameters, tokens]]))[0, INPUTS.index(name)]))
 
     def leans_on(self, run: Settings) -> list[str]:
         """The assumed settings in which `run` is unlike the fitted runs."""

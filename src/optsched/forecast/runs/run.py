@@ -48,6 +48,7 @@ class Run(RunNames):
         loss_name: What its log calls the loss.
         diverged: Whether it blew up.
         cautions: Whatever had to be assumed or overridden in reading it.
+        assumed: Which of batch, rate and weight_decay its row left blank.
     """
 
     parameters: float
@@ -66,6 +67,7 @@ class Run(RunNames):
     loss_name: str | None = None
     diverged: bool = False
     cautions: tuple[Caution, ...] = ()
+    assumed: tuple[str, ...] = ()
 
     @property
     def schedule(self) -> Schedule:
@@ -106,6 +108,8 @@ class Run(RunNames):
         edges = np.unique(np.concatenate([*parts, moved[moved > warmup]], dtype=float).round())
         edges = edges[edges <= self.steps]
         lengths = np.diff(edges)
+        batches = np.diff(self._summed(self.batch, edges))
+        epochs = self.row.epochs or 0
         return Blocks(
             self.parameters,
             self.weight_decay,
@@ -113,8 +117,10 @@ class Run(RunNames):
             edges,
             np.maximum(np.diff(self._summed(self.lr, edges)) / lengths, 0),
             np.interp(edges[1:] - 1, self.knots, self.lr),
-            np.diff(self._summed(self.batch, edges)) / lengths,
+            batches / lengths,
             np.searchsorted(edges, np.minimum(wanted, self.steps)),
+            self.row.unique_tokens or (float(batches.sum()) / epochs if epochs > 1 else math.inf),
+            self.row.factors,
         )
 
     def _summed(self, values: Floats, edges: Floats) -> Floats:

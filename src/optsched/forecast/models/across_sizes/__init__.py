@@ -1,5 +1,6 @@
-"""The form for runs of different sizes, batches and lengths.
+"""The form for runs of different sizes, batches, lengths and factors.
 
-`estimation` finds the parameters of `recursion`. `residuals` and `curves` model what the recursion
-leaves, and `stability` where runs diverge.
+`layout` sets `recursion` up for a table, and `estimation` finds its parameters, from the `priors`.
+`residuals` and `curves` model what the recursion leaves, and `stability` where runs diverge.
+`backtest` scores the fit on the table's own largest runs.
 """

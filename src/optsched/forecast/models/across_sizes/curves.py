@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from optsched.forecast.models.across_sizes.estimation import Estimate
-from optsched.forecast.models.across_sizes.recursion import Recursion
-from optsched.forecast.models.across_sizes.residuals import Points, closeness
+from optsched.forecast.models.across_sizes.residuals import Points
 from optsched.forecast.numerics.posterior import Z
 from optsched.forecast.runs.blocks import Blocks
 from optsched.forecast.runs.design import INPUTS
@@ -49,7 +49,7 @@ class CurveResiduals:
         Both are 0 at the end. `point` is the run as `Points.pinned` gives it.
         """
         inputs = _inputs(blocks, point.inputs[0])
-        heights = closeness(inputs, self.centres, _REACH) @ self.weights
+        heights = _closeness(inputs, self.centres) @ self.weights
         early = _EARLY_MISFIT * np.maximum(np.log(self.first_step) - inputs[:, -2], 0)
         deviation = np.hypot(self.scatter * _roughness(inputs, point.strain[0]), early)
         return heights - heights[-1], deviation
@@ -64,18 +64,18 @@ def fit_curve_residuals(runs: Sequence[Run], found: Estimate) -> CurveResiduals:
         return CurveResiduals(np.empty((0, CURVE_INPUTS)), np.empty(0), 3 * _USUAL_SCATTER, first)
     points = found.residuals.points.pinned(found.residuals.points)
     cuts = [runs[i].cut(runs[i].loss_steps) for i in chosen]
-    stack = Recursion(cuts, found.typical)
-    ends = np.repeat(stack.finals, stack.counts)
+    counts = np.array([len(cut.at) for cut in cuts])
+    ends = np.repeat(counts.cumsum() - 1, counts)
     misses = np.log(np.concatenate([runs[i].losses for i in chosen]))
-    misses -= stack.log_losses(found.vector)[0]
+    misses -= found.log_losses(cuts)
     each = [_inputs(blocks, points.inputs[i]) for blocks, i in zip(cuts, chosen, strict=True)]
     rough = np.concatenate(list(map(_roughness, each, points.strain[chosen])))
     inputs, before_end = np.vstack(each), ends != np.arange(len(ends))
     centres = inputs[generator.permutation(len(inputs))[:_CENTRES]]
-    bumps = closeness(inputs, centres, _REACH)
+    bumps = _closeness(inputs, centres)
     bumps = bumps[before_end] - bumps[ends[before_end]]
     misses, rough = (misses - misses[ends])[before_end], rough[before_end] + 0.1
-    prior = (closeness(centres, centres, _REACH) + 1e-5 * np.eye(len(centres))) / _DEVIATION**2
+    prior = (_closeness(centres, centres) + 1e-5 * np.eye(len(centres))) / _DEVIATION**2
     # Neighbouring losses share their errors, so each counts for a fraction of one.
     trust = usual = (3 * _USUAL_SCATTER * rough) ** -2.0
     for _ in range(4):
@@ -86,6 +86,12 @@ def fit_curve_residuals(runs: Sequence[Run], found: Estimate) -> CurveResiduals:
     scatter = np.average([seen**2, _USUAL_SCATTER**2], weights=[len(left), _USUAL_WORTH]) ** 0.5
     first = min(int(runs[i].loss_steps[0]) for i in chosen)
     return CurveResiduals(centres, weights, float(scatter), first)
+
+
+def _closeness(a: Floats, b: Floats) -> Floats:
+    distances = cdist(a / _REACH, b / _REACH, "sqeuclidean")
+    distances *= -0.5
+    return np.exp(distances, out=distances)
 
 
 def _inputs(blocks: Blocks, run_inputs: Floats) -> Floats:

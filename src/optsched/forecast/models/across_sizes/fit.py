@@ -1,44 +1,48 @@
 """A fit to a table of runs."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from optsched._released import TableFitNames
-from optsched.cautions import Caution, Severity
+from optsched.cautions import Caution, warn
 from optsched.errors import InputError, check_choice, check_number
 from optsched.files.display import Grid, Report
+from optsched.files.text import printable
 from optsched.forecast.counts import show_count
 from optsched.forecast.forecaster import Forecaster
-from optsched.forecast.form import ACCEPTED_RISK, RATE_REACH, FittedRun
+from optsched.forecast.form import RATE_REACH, FittedRun
 from optsched.forecast.models.across_sizes import file
+from optsched.forecast.models.across_sizes.backtest import USUAL_WIDENING, widened
+from optsched.forecast.models.across_sizes.cautions import cautions_of
 from optsched.forecast.models.across_sizes.curves import CurveResiduals
 from optsched.forecast.models.across_sizes.estimation import Estimate
-from optsched.forecast.models.across_sizes.recursion import NAMES, Recursion, log_edge, strains
-from optsched.forecast.models.across_sizes.residuals import Points, points_of
+from optsched.forecast.models.across_sizes.recursion import NAMES, log_edges
+from optsched.forecast.models.across_sizes.residuals import Points
 from optsched.forecast.models.across_sizes.stability import Stability, judge_stability
-from optsched.forecast.numerics.least_squares import slopes
 from optsched.forecast.numerics.posterior import Posterior
 from optsched.forecast.plans.whole_run import plan_run
-from optsched.forecast.results.base import extrapolation, show_times, warnings_record
+from optsched.forecast.results.backtest import Backtest
+from optsched.forecast.results.base import warnings_record
 from optsched.forecast.results.whole_run import RunPlan
-from optsched.forecast.runs.blocks import Blocks, Settings
+from optsched.forecast.runs.blocks import Blocks, Settings, Value, Values
 from optsched.forecast.runs.checks import SHARED_COLUMNS
+from optsched.forecast.runs.columns import plain
 from optsched.forecast.runs.design import in_words
+from optsched.forecast.runs.factors import Factor, parse_number, show_value
 from optsched.forecast.runs.run import Run
 from optsched.logs.log import UPDATES
 from optsched.schedules import Schedule
 from optsched.schedules.grid import landmarks
 from optsched.schedules.schedule import Counts, Floats
 
-_NUDGE = 1e-5
 _MOST_MARKS = 3000
-# An assumption about any other setting moves the loss too little for more than a remark.
-_WEIGHTY = {"parameters", "tokens", "batch", "rate"}
+_DATA_SIZES = ("unique_tokens", "epochs")
+_RANGES = ("setting", "from", "to")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,9 +55,13 @@ class TableFit(Forecaster, TableFitNames):
         estimate: The recursion, and the process on what it leaves in final losses.
         curves: What it leaves along curves.
         warnings: What was assumed or overridden in reading the table, and what it leaves unknown.
+        backtest: How a fit without the largest runs forecast those, if there were enough.
+        widening: The factor on the errors that runs share, which the backtest sets.
+        unused: The table's columns that play no part.
     """
 
     KIND = "table_fit"
+    VERSION = 2
     SOURCE = "a table of training runs"
     step_unit = UPDATES
     loss_kind = None
@@ -63,6 +71,11 @@ class TableFit(Forecaster, TableFitNames):
     estimate: Estimate
     curves: CurveResiduals
     warnings: tuple[Caution, ...]
+    _: KW_ONLY
+    backtest: Backtest | None = None
+    widening: float = USUAL_WIDENING
+    unused: tuple[str, ...] = ()
+    chosen: Mapping[str, Value] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "first_step", self.curves.first_step)
@@ -71,38 +84,71 @@ class TableFit(Forecaster, TableFitNames):
         """The best whole run. The arguments are those of `plan_run`."""
         return plan_run(self, steps=steps, **settings)
 
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return self.estimate.layout.factors
+
+    @property
+    def unstated(self) -> tuple[str, ...]:
+        return self.estimate.layout.unstated
+
+    def given(self, values: Mapping[str, Value] | None = None, /, **more: Value) -> Self:
+        chosen, factors = dict(self.chosen), {factor.name: factor for factor in self.factors}
+        for name, value in ({**(values or {})} | more).items():
+            if plain(name) in factors:
+                chosen[plain(name)] = factors[plain(name)].parse(value)
+            elif name in _DATA_SIZES:
+                chosen[name] = check_number(f"set {name}", parse_number(name, value), above=0)
+            else:
+                known = ", ".join([*factors, *_DATA_SIZES])
+                raise InputError(f"The fit has no setting {name!r} for `set`; it has {known}.")
+        if {*_DATA_SIZES} <= {*chosen}:
+            raise InputError("Give `set` either unique_tokens or epochs, and not both.")
+        return replace(self, chosen=chosen)
+
     @cached_property
     def stability(self) -> Stability:
         """Where runs diverge."""
-        diverged = [self.margin(run.settings) for run in self.runs if run.diverged]
-        return judge_stability(np.array(list(map(self.margin, self.stable))), diverged)
+        failed = [run.settings for run in self.runs if run.diverged and self.knows_rates]
+        diverged = sorted(self._margins(failed)) if failed else []
+        return judge_stability(np.sort(self._margins(self.stable)), diverged)
+
+    @cached_property
+    def most_epochs(self) -> float:
+        """The most passes that a stable run made over its data."""
+        return max(run.epochs for run in self.stable)
 
     @property
     def misses(self) -> Floats:
         """The fitted final loss of each stable run, less its true one."""
-        residuals, losses = self.estimate.residuals, [run.final_loss for run in self.stable_runs]
-        return np.expm1(-residuals.noise * residuals.weights) * np.array(losses)
+        runs = [(run.settings, run.final_loss) for run in self.stable_runs]
+        shares = np.expm1(-self.estimate.noise * self.estimate.weights)
+        return shares[np.argsort(file.fitting_order(runs))] * np.array([x for _, x in runs])
 
     def margin(self, run: Settings) -> float:
         """The log of the peak rate of `run`, over the edge of stability for its size and batch."""
-        return math.log(run.peak_lr) - self._log_edge(run.parameters, run.batch)
+        return float(self._margins([run._replace(factors=self._with_factors(run.factors))])[0])
 
     def risk(self, run: Settings) -> float:
         return self.stability.risk(self.margin(run)) or 0.0
 
     def safe_lr(self, parameters: float, batch: float) -> float:
-        return math.exp(self._log_edge(parameters, batch) + self.stability.safe)
+        safe = min(self.stability.safe, self._alike_margins[1])
+        # The edge may move up with the batch, but no run has shown a peak above all those tried.
+        return min(math.exp(self._log_edge(parameters, batch) + safe), self._highest_peak)
 
     def least_lr(self, parameters: float, batch: float) -> float:
-        return math.exp(self._log_edge(parameters, batch) + self._least_margin) / RATE_REACH
+        return math.exp(self._log_edge(parameters, batch) + self._alike_margins[0]) / RATE_REACH
 
     def setting(self, name: str, given: float | None) -> float:
         if given is None:
             low, high = self.design.ranges[name]
+            if name == "batch" and name not in self.columns and self.knows_tokens:
+                raise InputError("The fitted table counts tokens and not steps, so give `batch`.")
             if high > 1.02 * low:
                 raise InputError(f"The fitted runs differ in {name}, so give `{name}`.")
             return super().setting(name, None)
-        if name not in self.columns:
+        if name not in self.columns and not (name == "batch" and self.knows_tokens):
             raise InputError(
                 f"The fitted table has no column {name}, so the fit can't tell what `{name}` "
                 f"{given:g} would change; leave it out, or add the column and fit again."
@@ -123,7 +169,10 @@ class TableFit(Forecaster, TableFitNames):
             if is_ramp and batch is not None:
                 raise InputError("The run's own batch column is a ramp, so leave out `batch`.")
             # A steady logged batch may count sequences, so the option outranks it.
-            if not is_ramp and (batch is not None or "batch" not in self.columns):
+            if not is_ramp and batch not in (None, logged[0]):
+                problem = f"The run's own batch is {logged[0]:,}, and `batch` {batch:,.0f} is used."
+                warn([Caution("two batches", problem, "Leave out `batch` to use the run's own.")])
+            if not is_ramp and (batch is not None or not self.knows_tokens):
                 schedule = Schedule(schedule.lr, lengths=schedule.lengths)
             else:
                 batch = float(logged[-1])
@@ -131,19 +180,17 @@ class TableFit(Forecaster, TableFitNames):
 
     def points(self, runs: Sequence[Settings]) -> Points:
         """`runs` as the process on the residuals sees them."""
-        return points_of(runs, strains(self.estimate.vector, self.estimate.typical, runs))
+        return self.estimate.points(runs)
 
     def log_finals(self, courses: Sequence[Blocks]) -> Floats:
-        found, recursion = self.estimate, Recursion(courses, self.estimate.typical)
-        correction = found.residuals.correction(self.points([run.settings for run in courses]))
-        return recursion.log_losses(found.vector)[0, recursion.finals] + correction
+        return self.estimate.log_finals(list(map(self._known, courses)))
 
     def posterior(self, runs: Sequence[Run]) -> Posterior:
         return self._posterior([run.blocks for run in runs])
 
     def log_curve(self, run: Run, steps: Counts) -> Floats:
         blocks, correction, _ = self._along(run, steps)
-        shape = Recursion([blocks], self.estimate.typical).log_losses(self.estimate.vector)[0]
+        shape = self.estimate.log_losses([blocks])
         above = _at(steps, blocks, shape - shape[-1] + correction)
         return self.log_finals([run.blocks])[0] + above
 
@@ -152,55 +199,25 @@ class TableFit(Forecaster, TableFitNames):
         return _at(steps, blocks, np.hypot(deviation, self.posterior([run]).deviation[0]))
 
     def cautions(self, run: Run) -> list[Caution]:
-        settings, found = run.settings, []
-        if leans := self.design.leans_on(settings):
-            problem = (
-                "The forecast leans on an assumption: the fitted runs do not show the effect of "
-                f"changing {in_words(leans)}."
-            )
-            severity = Severity.WARNING if {*leans} & _WEIGHTY else Severity.REMARK
-            found.append(Caution("assumption", problem, "Add runs that do.", severity))
-        found += self._extrapolation(settings, leans)
-        if (risk := self.risk(settings)) > 1.01 * ACCEPTED_RISK:
-            odds, severity = (
-                ("is likely to", Severity.GRAVE) if risk > 0.5 else ("may", Severity.WARNING)
-            )
-            problem = (
-                f"The run {odds} diverge, as fitted runs did at such a rate for their size and "
-                "batch. The forecast holds only if it does not."
-            )
-            found.append(Caution("untried rate", problem, "Lower the peak.", severity))
-        elif self.margin(settings) > self.stability.highest + 0.05:
-            problem = (
-                "The peak rate is above any seen to be stable, allowing for size and batch, and "
-                "the fit cannot tell whether the run will diverge."
-            )
-            found.append(Caution("untried rate", problem, "Try that peak in a short run."))
-        elif settings.peak_lr < self.least_lr(*settings[:2]) / 2 and "rate" not in leans:
-            problem = "The forecast extrapolates: the peak rate is far below any that was fitted."
-            found.append(Caution("untried rate", problem, "Add a run at that peak."))
-        if run.blocks.batch.max() > 1.001 * run.blocks.batch.min():
-            problem = (
-                "The batch changes during the run, and no real ramp has checked such a forecast."
-            )
-            found.append(
-                Caution("batch ramp", problem, "Try it on a small model.", Severity.REMARK)
-            )
-        return found
+        return cautions_of(self, run, self._known(run.blocks).settings)
 
     def report(self) -> Report:
-        largest = max(self.stable, key=lambda run: run.compute)
-        rows = [[name, *map(show_count, ends)] for name, ends in self._ranges().items()]
-        assumed = self.design.assumed and in_words(self.design.assumed)
-        return [
-            f"Fitted {self.headline()}.",
-            Grid(["setting", "from", "to"], rows),
+        ranges = [[name, *map(show_count, ends)] for name, ends in self._ranges().items()]
+        report: list[str | Grid] = [f"Fitted {self.headline()}.", Grid(_RANGES, ranges)]
+        for factor in self.factors:
+            shown: Sequence[Any] = sorted(factor.values) if factor.is_number else factor.values
+            report.append(f"{factor.name} is a setting: {', '.join(map(show_value, shown))}.")
+        report += [f"Not used: {', '.join(self.unused)}."] * bool(self.unused)
+        report.append(
             f"The fitted final losses are missed by {np.abs(self.misses).mean():.2g} on average; "
-            "new runs will be missed by more.",
-            "At the size and batch of the costliest run, peaks up to "
-            f"{self.safe_lr(largest.parameters, largest.batch):.3g} look stable.",
-            *[f"The effect of changing {assumed} is assumed, and not measured."] * bool(assumed),
-        ]
+            "new runs will be missed by more."
+        )
+        if self.knows_rates:
+            report.append(self._rates_in_words())
+        if assumed := self.design.assumed:
+            report.append(f"The effect of changing {in_words(assumed)} is assumed, not measured.")
+        no_backtest = "This fit has no backtest, so its intervals rest on other labs' runs alone."
+        return [*report, *(self.backtest.report() if self.backtest else [no_backtest])]
 
     def record(self) -> dict[str, Any]:
         return {
@@ -208,61 +225,90 @@ class TableFit(Forecaster, TableFitNames):
             "diverged": [run.name for run in self.runs if run.diverged],
             "ranges": self._ranges(),
             "assumed": self.design.assumed,
+            "factors": {factor.name: factor.values for factor in self.factors},
+            "unused": self.unused,
             "mean_error": float(np.abs(self.misses).mean()),
+            "backtest": self.backtest and self.backtest.record(),
             "parameters": dict(zip(NAMES, self.estimate.vector.tolist(), strict=True)),
         } | warnings_record(self.warnings)
 
     def content(self) -> dict[str, Any]:
-        return {"columns": self.columns} | file.content_of(self.runs, self.estimate, self.curves)
+        parts = file.content_of(self.runs, self.estimate, self.curves, self.backtest)
+        return {"columns": self.columns, "unused": self.unused, "widening": self.widening} | parts
 
     @classmethod
     def from_content(cls, content: dict[str, Any], warnings: tuple[Caution, ...]) -> Self:
-        runs, estimate, curves = file.parts_of(content)
+        runs, estimate, curves, backtest = file.parts_of(content)
         columns = tuple(check_choice("columns", x, SHARED_COLUMNS) for x in content["columns"])
-        return cls(runs, columns, estimate, curves, warnings)
+        unused = tuple(map(printable, content.get("unused", ())))
+        widening = check_number("widening", content.get("widening", 1), above=0, at_most=100)
+        rest: dict[str, Any] = {"backtest": backtest, "unused": unused, "widening": widening}
+        return cls(runs, columns, estimate, curves, warnings, **rest)
+
+    def _known(self, run: Blocks) -> Blocks:
+        """`run`, with what it leaves open filled in. With no fitted rates, its peak is tuned."""
+        if self.factors or self.chosen:
+            values, unique = self.factor_values, run.unique_tokens
+            if math.isinf(unique) and "epochs" in values:
+                unique = run.settings.tokens / float(values["epochs"] or 1)
+            unique = float(values.get("unique_tokens") or unique) if math.isinf(unique) else unique
+            run = replace(run, unique_tokens=unique, factors=self._with_factors(run.factors))
+        if self.knows_rates:
+            return run
+        usual = self.recipe.rate(run.parameters, run.settings.tokens)
+        return run.scaled(usual / run.settings.level)
+
+    def _with_factors(self, own: Values) -> Values:
+        values = self.factor_values | dict(own)
+        return tuple((factor.name, values[factor.name]) for factor in self.factors)
 
     def _posterior(self, runs: Sequence[Blocks]) -> Posterior:
-        found, recursion = self.estimate, Recursion(runs, self.estimate.typical)
-        points = self.points([run.settings for run in runs])
-        moves = slopes(recursion.log_losses, found.vector, found.directions, _NUDGE)
-        covariance = found.residuals.covariance(points, moves[recursion.finals])
-        mean = recursion.log_losses(found.vector)[0, recursion.finals]
-        mean += found.residuals.correction(points)
-        return Posterior(mean, covariance, found.residuals.scales.noise(points))
+        return widened(self.estimate.posterior(list(map(self._known, runs))), self.widening)
 
     def _along(self, run: Run, steps: Counts) -> tuple[Blocks, Floats, Floats]:
         marks = np.unique(np.maximum(steps, 1))
         if len(marks) > _MOST_MARKS:
             marks = marks[landmarks(len(marks), _MOST_MARKS)]
-        blocks = run.cut(np.union1d(np.minimum(marks, run.steps), [run.steps]))
+        blocks = self._known(run.cut(np.union1d(np.minimum(marks, run.steps), [run.steps])))
         point = self.estimate.residuals.points.pinned(self.points([blocks.settings]))
         return blocks, *self.curves.along(blocks, point)
 
-    def _extrapolation(self, run: Settings, leans: list[str]) -> list[Caution]:
-        clauses, furthest = [], 1.0
-        for name, (low, high) in self.design.ranges.items():
-            value = getattr(run, name)
-            if name in leans or low / 1.1 <= value <= 1.1 * high:
-                continue
-            side, limit = ("above the most", high) if value > high else ("below the least", low)
-            clauses.append(f"{in_words([name])} is {side} that was fitted ({show_count(limit)})")
-            if name != "weight_decay":
-                furthest = max(furthest, times := max(value / limit, limit / value))
-                clauses[-1] += f", by {show_times(times)}"
-        problem = f"The forecast extrapolates: {'; '.join(clauses)}."
-        return [extrapolation(problem, furthest)] * bool(clauses)
+    def _rates_in_words(self) -> str:
+        size, batch = max((run.compute, run.parameters, run.batch) for run in self.alike)[1:]
+        where = f"the size and batch of the costliest run ({show_count(size)}, {show_count(batch)})"
+        where = where if "batch" in self.columns else "the size of the costliest run"
+        if (safe := self.probed_lr(size, batch)) is not None:
+            return f"At {where}, peaks up to {safe:.3g} look stable."
+        return "No run near the largest size diverged, so the highest stable peak is not known."
 
     def _ranges(self) -> dict[str, list[float]]:
-        names = [*self.columns, *["tokens"] * ("batch" in self.columns), "steps", "peak_lr"]
+        known = {
+            "tokens": self.knows_tokens,
+            "steps": "batch" in self.columns or not self.knows_tokens,
+            "peak_lr": self.knows_rates,
+            "epochs": self.most_epochs > 1,
+        }
+        names = [*self.columns, *(name for name, is_known in known.items() if is_known)]
         values = {name: [getattr(run, name) for run in self.stable] for name in names}
         return {name: [min(each), max(each)] for name, each in values.items()}
 
     @cached_property
-    def _least_margin(self) -> float:
-        return min(map(self.margin, self.stable))
+    def _alike_margins(self) -> tuple[float, float]:
+        margins = self._margins(self.alike)
+        return float(margins.min()), float(margins.max())
+
+    @cached_property
+    def _highest_peak(self) -> float:
+        return max(run.peak_lr for run in self.alike)
+
+    def _margins(self, runs: Sequence[Settings]) -> Floats:
+        sizes, batches, peaks = np.array([(r.parameters, r.batch, r.peak_lr) for r in runs]).T
+        vectors = self.estimate.vectors(runs)
+        return np.log(peaks) - log_edges(vectors, self.estimate.typical, sizes, batches)
 
     def _log_edge(self, parameters: float, batch: float) -> float:
-        return log_edge(self.estimate.vector, self.estimate.typical, parameters, batch)
+        new = self.stable[0]._replace(parameters=parameters, batch=batch, peak_lr=1.0, factors=())
+        return -self.margin(new)
 
 
 def _at(steps: Counts, blocks: Blocks, values: Floats) -> Floats:

@@ -1,46 +1,25 @@
 """What the recursion leaves in the log of the final loss, as a Gaussian process."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
-from scipy.optimize import minimize
-from scipy.spatial.distance import cdist
 
-from optsched.forecast.runs.blocks import Settings
-from optsched.forecast.runs.design import INPUTS, VARIED, inputs_of
+from optsched.files.jit import kernel
+from optsched.forecast.runs.design import INPUTS, VARIED
 from optsched.schedules.schedule import Floats
 
-_ANY = np.inf
-# Each part of the process has a deviation, and a reach along each input.
-_SIZE_PARTS = [
-    # Every size has its own depth and width, and lies a little off any smooth law.
-    (0.004, np.array([0.15, _ANY, _ANY, _ANY, _ANY, _ANY, _ANY, _ANY])),
-    # Runs of one length end on the same data.
-    (0.0008, np.array([_ANY, 0.1, _ANY, _ANY, _ANY, _ANY, _ANY, _ANY])),
-    (0.003, np.array([3.0, 1.7, _ANY, _ANY, _ANY, _ANY, _ANY, _ANY])),
-]
-_BROAD, _BROAD_REACH = 0.003, np.array([3.0, 2.5, 1.8, 2.0, 1.3, 1.7, 0.6, 1.0])
-_LOCAL, _LOCAL_REACH = 0.0014, np.array([0.5, 0.8, 0.8, 0.55, 1.1, 1.1, 0.3, 0.5])
-_SCATTER = 0.001
-# The same things happen to a larger model at a rate that is lower by this power of the size.
-_RATE_BY_SIZE = 1 / 3
-# Past the edge of stability, losses are much less regular.
-_STRAINED_LOCAL, _STRAINED_SCATTER = 0.01, 0.008
+# The coordinates of a point. Any after these are those of factors.
+AXES = (*INPUTS, "epochs")
+# Matérn's kernel of order 3/2 is (1 + s)·exp(−s). With s² this multiple of the squared distance,
+# it falls about as far as the Gaussian one within a reach.
+MATERN = 4 / 3
 # The process says nothing of an input that is not varied. The recursion's slope along it is then
 # taken to be wrong by about this much.
 _ASSUMED_SLOPES = np.array([0, 0, 0.004, 0.004, 0.003, 0.002, 0.016, 0.008])
-# The prior deviation of the log of each of a table's own scales.
-_SCALE_DEVIATION = 0.5
-
-
-def closeness(a: Floats, b: Floats, reach: Floats) -> Floats:
-    """The Gaussian kernel between the rows of `a` and of `b`, with length scales `reach`."""
-    used = np.isfinite(reach)
-    distances = cdist(a[:, used] / reach[used], b[:, used] / reach[used], "sqeuclidean")
-    return np.exp(-0.5 * distances, out=distances)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,80 +27,102 @@ class Points:
     """Runs as the process sees them.
 
     Attributes:
-        inputs: What `inputs_of` gives, with the rate adjusted for size.
-        strain: How far each is into instability, from 0 to 1.
+        inputs: A row for each, along `AXES`.
+        traits: By name, how far each has some trait that makes its loss less regular.
     """
 
     inputs: Floats
-    strain: Floats
+    traits: Mapping[str, Floats]
+
+    @property
+    def strain(self) -> Floats:
+        """How far each is into instability, from 0 to 1."""
+        return self.traits["strain"]
 
     @cached_property
-    def is_assumed(self) -> np.ndarray:
-        """Which inputs these runs do not vary."""
-        return (np.ptp(self.inputs, axis=0) < VARIED) & (_ASSUMED_SLOPES > 0)
+    def assumed_slopes(self) -> Floats:
+        """The error in the slope along each input that these runs do not vary, and else 0."""
+        slopes = np.pad(_ASSUMED_SLOPES, (0, self.inputs.shape[1] - len(INPUTS)))
+        return slopes * (np.ptp(self.inputs, axis=0) < VARIED)
 
     def pinned(self, other: "Points") -> "Points":
         """`other`, with every input that these runs do not vary set to their value."""
-        inputs = np.where(self.is_assumed, self.inputs.mean(axis=0), other.inputs)
-        return Points(inputs, other.strain)
+        return Points(np.where(self.assumed_slopes > 0, self._middle, other.inputs), other.traits)
 
-
-def points_of(runs: Sequence[Settings], strain: Floats) -> Points:
-    """`runs`, which are under this `strain`, as the process sees them."""
-    inputs = inputs_of(runs)
-    inputs[:, INPUTS.index("rate")] += _RATE_BY_SIZE * inputs[:, INPUTS.index("parameters")]
-    return Points(inputs, strain)
+    @cached_property
+    def _middle(self) -> Floats:
+        return self.inputs.mean(axis=0)
 
 
 @dataclass(frozen=True)
-class Scales:
-    """How a table compares with the usual one.
+class Part:
+    """One independent part of the process.
 
     Attributes:
-        misfit: The factor on the recursion's smooth error.
-        scatter: The factor on the differences between repeats of one run.
+        deviation: Its size, in a run whose trait is 1.
+        trait: The trait that it is proportional to.
+        scale: Which of a table's own scales multiplies it, if any does.
+        reach: The distance over which it changes along each of `AXES` and along "factors". It
+            does not change along one that is left out.
     """
 
-    misfit: float = 1.0
-    scatter: float = 1.0
+    deviation: float
+    trait: str
+    scale: str
+    reach: Mapping[str, float]
+
+    def sizes(self, points: Points) -> Floats:
+        """Its deviation at each of `points`."""
+        return self.deviation * points.traits[self.trait]
+
+    def steepness(self, width: int) -> list[float]:
+        """One over the squared reach, along each of `width` coordinates."""
+        axes = [*AXES, *["factors"] * (width - len(AXES))]
+        return [self.reach.get(axis, math.inf) ** -2 for axis in axes]
+
+
+@dataclass(frozen=True)
+class Process:
+    """The prior on the residuals.
+
+    Attributes:
+        shared: The parts that nearby runs share.
+        own: The parts that each run has to itself, as from its seed.
+        is_gaussian: Whether the kernel is Gaussian, as in format version 1. Matérn's does not
+            swing wide beyond the last runs.
+    """
+
+    shared: tuple[Part, ...]
+    own: tuple[Part, ...]
+    is_gaussian: bool = False
 
     def covariance(self, a: Points, b: Points) -> Floats:
-        """The prior covariance of the smooth error, between the runs `a` and the runs `b`."""
-        total = closeness(a.inputs, b.inputs, _LOCAL_REACH)
-        total *= (self.misfit * _LOCAL) ** 2 + _STRAINED_LOCAL**2 * np.outer(a.strain, b.strain)
-        total += (self.misfit * _BROAD) ** 2 * closeness(a.inputs, b.inputs, _BROAD_REACH)
-        # A few sizes cannot show that the next one will lie closer to the law than is usual.
-        for deviation, reach in _SIZE_PARTS:
-            total += (max(self.misfit, 1) * deviation) ** 2 * closeness(a.inputs, b.inputs, reach)
-        return total
+        """The covariance of the shared parts, between the runs `a` and the runs `b`."""
+        width = a.inputs.shape[1]
+        steepness = np.array([part.steepness(width) for part in self.shared]).reshape(-1, width)
+        left, right = (
+            np.array([part.sizes(x) for part in self.shared]).reshape(-1, len(x.inputs))
+            for x in (a, b)
+        )
+        rows, columns = np.ascontiguousarray(a.inputs), np.ascontiguousarray(b.inputs.T)
+        return _covariance(rows, columns, steepness, left, right, self.is_gaussian)
 
     def noise(self, points: Points) -> Floats:
-        """The variance of each run's own noise."""
-        return (self.scatter * _SCATTER) ** 2 + (_STRAINED_SCATTER * points.strain) ** 2
+        """The variance of each run's own parts."""
+        return sum((part.sizes(points) ** 2 for part in self.own), np.zeros(len(points.inputs)))
 
+    def scaled(self, scales: Mapping[str, float]) -> "Process":
+        """The process for a table with these `scales`."""
 
-def likeliest_scales(points: Points, misses: Floats, slopes: Floats, excess: Floats) -> Scales:
-    """The scales under which `misses` are most probable.
+        def each(parts: Sequence[Part]) -> tuple[Part, ...]:
+            return tuple(replace(p, deviation=p.deviation * scales.get(p.scale, 1)) for p in parts)
 
-    Args:
-        points: The runs.
-        misses: The log of each final loss, less the recursion's.
-        slopes: How each forecast moves with each standard deviation of a parameter.
-        excess: The factor by which each run's own variance is above the usual, as for an outlier.
-    """
-    explained = slopes @ slopes.T
+        return replace(self, shared=each(self.shared), own=each(self.own))
 
-    def surprise(logs: Floats) -> float:
-        scales = Scales(*np.exp(logs))
-        own = np.diag(excess * scales.noise(points))
-        root = cholesky(scales.covariance(points, points) + explained + own, lower=True)
-        whitened = solve_triangular(root, misses, lower=True)
-        prior = logs @ logs / _SCALE_DEVIATION**2
-        return float((whitened @ whitened + prior) / 2 + np.log(np.diag(root)).sum())
-
-    options = {"initial_simplex": [[0, 0], [0.5, 0], [0, 0.5]], "xatol": 0.1, "fatol": 0.3}
-    found = minimize(surprise, [0, 0], method="Nelder-Mead", bounds=[(-1, 4)] * 2, options=options)
-    return Scales(*np.exp(found.x).tolist())
+    def under(self, scale: str) -> "Process":
+        """Only the parts that `scale` multiplies."""
+        shared, own = (tuple(p for p in x if p.scale == scale) for x in (self.shared, self.own))
+        return replace(self, shared=shared, own=own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,31 +131,40 @@ class Residuals:
 
     Attributes:
         points: The fitted runs.
-        scales: The table's own scales.
+        process: The prior, at the table's own scales.
         noise: The variance of each run's own noise. It is large for an outlier.
         weights: The inverse of the runs' covariance, times their residuals.
         slopes: How each run's forecast moves along each direction of error in the parameters.
     """
 
     points: Points
-    scales: Scales
+    process: Process
     noise: Floats
     weights: Floats
     slopes: Floats
 
     def correction(self, new: Points) -> Floats:
         """What to add to the recursion's log loss for the runs `new`."""
-        return self.scales.covariance(self.points.pinned(new), self._own) @ self.weights
+        return self.process.covariance(self.points.pinned(new), self._own) @ self.weights
 
     def covariance(self, new: Points, slopes: Floats) -> Floats:
         """The covariance of the forecasts for `new`, which have these `slopes`, without noise."""
         pinned = self.points.pinned(new)
-        across = self.scales.covariance(self._own, pinned)
+        across = self.process.covariance(pinned, self._own).T
         known = solve_triangular(self._root, across, lower=True, check_finite=False)
         # An error in the parameters matters only where the process does not make up for it.
         unmended = slopes - across.T @ self._mending
-        shared = np.hstack([unmended, (new.inputs - pinned.inputs) * _ASSUMED_SLOPES])
-        return self.scales.covariance(pinned, pinned) - known.T @ known + shared @ shared.T
+        shared = np.hstack([unmended, (new.inputs - pinned.inputs) * self.points.assumed_slopes])
+        return self.process.covariance(pinned, pinned) - known.T @ known + shared @ shared.T
+
+    def explained(self, terms: Floats) -> tuple[float, int]:
+        """The χ² that the columns `terms` would take from the residuals, and its freedom."""
+        whitened, known = solve_triangular(self._root, terms, lower=True), self._mending.T @ terms
+        values, axes = np.linalg.eigh(whitened.T @ whitened - known.T @ known)
+        # A column may say no more than the settings do, as a constant one does.
+        is_new = values > 1e-6 * (whitened**2).sum()
+        pulls = self.weights @ terms @ axes[:, is_new]
+        return float((pulls**2 / values[is_new]).sum()), int(is_new.sum())
 
     @cached_property
     def _own(self) -> Points:
@@ -162,10 +172,44 @@ class Residuals:
 
     @cached_property
     def _root(self) -> Floats:
-        total = self.scales.covariance(self._own, self._own)
-        total[np.diag_indices_from(total)] += self.noise
-        return cholesky(total, lower=True, overwrite_a=True)
+        return root_of(self.process.covariance(self._own, self._own), self.noise)
 
     @cached_property
     def _mending(self) -> Floats:
         return cho_solve((self._root, True), self.slopes)
+
+
+def root_of(shared: Floats, noise: Floats) -> Floats:
+    """The lower Cholesky factor of the covariance `shared`, with `noise` on its diagonal."""
+    total = np.array(shared.T, order="F")
+    total[np.diag_indices_from(total)] += noise
+    return cholesky(total, lower=True, overwrite_a=True, check_finite=False)
+
+
+@kernel
+def _covariance(
+    rows: Floats, columns: Floats, steepness: Floats, left: Floats, right: Floats, gaussian: bool
+) -> Floats:
+    count = columns.shape[1]
+    total, squares = np.zeros((len(rows), count)), np.empty(count)
+    for i in range(len(rows)):
+        for part in range(len(steepness)):
+            size = left[part, i]
+            if size == 0:
+                continue
+            squares[:] = 0
+            for axis in range(len(columns)):
+                place, steep = rows[i, axis], steepness[part, axis]
+                if steep > 0:
+                    for j in range(count):
+                        squares[j] += steep * (columns[axis, j] - place) ** 2
+            for j in range(count):
+                s = min(squares[j] / 2 if gaussian else math.sqrt(MATERN * squares[j]), 40.0)
+                # exp(−s), as a polynomial that is squared again and again, which vectorises.
+                x = -s / 128
+                fall = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x / 40320))
+                fall = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * fall))))
+                for _ in range(7):
+                    fall *= fall
+                total[i, j] += size * right[part, j] * fall * (1 if gaussian else 1 + s)
+    return total

@@ -23,10 +23,12 @@ class Stability:
     The edge moves with size and batch, so one margin serves every run.
 
     Attributes:
-        highest: The largest margin of a run that was stable.
+        lowest: The least margin of a run that was stable.
+        highest: The largest.
         even_odds: The margin at which half of all runs diverge, or None if none was seen to.
     """
 
+    lowest: float
     highest: float
     even_odds: float | None
 
@@ -44,9 +46,9 @@ class Stability:
 
 def judge_stability(stable: Floats, diverged: Sequence[float]) -> Stability:
     """Fit a probit to the margins of the `stable` runs and of those that `diverged`."""
-    highest = float(stable.max())
+    lowest, highest = float(stable.min()), float(stable.max())
     if not len(diverged):
-        return Stability(highest, None)
+        return Stability(lowest, highest, None)
     margins = np.append(stable, diverged)
     sides = np.append(-np.ones(len(stable)), np.ones(len(diverged)))
 
@@ -57,4 +59,4 @@ def judge_stability(stable: Floats, diverged: Sequence[float]) -> Stability:
 
     start = min(np.arange(margins.min() - 1, margins.max() + 1, _BLUR / 2), key=surprise)
     found = minimize_scalar(surprise, bounds=(start - _BLUR, start + _BLUR), method="bounded")
-    return Stability(highest, float(found.x))
+    return Stability(lowest, highest, float(found.x))

@@ -84,7 +84,7 @@ def log_losses(vectors: Floats, stack: Stack) -> Floats:
         modes, unlearnt = _spectrum(a, b, target_power)
         norms = squared_norms(stack.starts, stack.spans, stack.mean_lr, growth, decay * ones)
         forcing = _forcing(vector, floor + unlearnt, stack.mean_lr, stack.last_lr, norms)
-        curves.append(integrate(modes, ones, stack.starts, stack.spans, forcing, True)[stack.at])
+        curves.append(integrate(modes[None], stack.starts, stack.spans, forcing, True)[stack.at])
     return np.log(curves)
 
 
