@@ -347,7 +347,7 @@ def test_a_failed_preflight_is_the_only_job_and_says_what_to_change(slurm, setti
     old_driver.parent.mkdir()
     old_driver.write_text("#!/bin/sh\necho 535.104.05\n")
     old_driver.chmod(0o755)
-    site = {"setup": [f'export PATH="{old_driver.parent}:$PATH" CUDA_VISIBLE_DEVICES=']}
+    site = SITE | {"setup": [f'export PATH="{old_driver.parent}:$PATH" CUDA_VISIBLE_DEVICES=']}
     project = Project(tmp_path, **settings | {"use_cpu": False, "cluster": site})
     before = slurm.last_id()
     output = project.snakemake(*PROFILE, succeeds=False)

@@ -84,6 +84,7 @@ def test_the_transformer_under_a_cap_of_two_gpus_is_refused_before_anything_is_i
 ):
     output = Project(tmp_path).snakemake("transformer", *PROFILE, succeeds=False)
     assert "It asks for 3 GPUs, and the QoS routed allows 2 (MaxTRESPerUser). Lower" in output
+    assert "after shutdown" not in output
     assert "has been submitted" not in output and not (tmp_path / ".venv-training").exists()
     assert not slurm.queued(states="PENDING")
 
@@ -113,7 +114,9 @@ def check(options, rule="train_lm"):
     job = SimpleNamespace(name=rule, resources={"allocations": rule == "train_lm"})
     sbatch = "sbatch --parsable --output=/dev/null --mem=100 -t 10"
     executor = SimpleNamespace(
-        run_uuid="test", request=lambda job, name: f"{sbatch} --job-name={name} {options}"
+        run_uuid="test",
+        shutdown=lambda: None,
+        request=lambda job, name: f"{sbatch} --job-name={name} {options}",
     )
     try:
         return gate._check(job, executor)

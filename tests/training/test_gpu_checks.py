@@ -95,12 +95,12 @@ def test_plan_and_the_preflight_give_one_estimate_and_one_remedy(node, tmp_path,
 def measure(model):
     machine = {"microbatch": 4, "stack": 3}
     task = {"machine": machine, "members": 3, "key": "here", "held_out": 8}
-    task |= {"channels": 3, "image_size": 8}
+    task |= {"channels": 3, "classes": 10, "image_size": 8}
     return trial.measure(model.recipe, task, model.data, torch.device("cpu"))
 
 
 def test_a_stack_keeps_a_members_nan_to_itself(model, monkeypatch):
-    monkeypatch.setattr(trial, "_ENOUGH_SECONDS", 0)
+    monkeypatch.setattr(trial, "_MOST_STEPS", 3)
     assert measure(model)["steps_per_second"] > 0
 
 
@@ -114,7 +114,7 @@ def test_a_kernel_that_carries_a_nan_to_other_members_is_caught(resnet, monkeypa
             result.register_hook(lambda gradient: gradient + 0 * gradient.sum())
         return result
 
-    monkeypatch.setattr(trial, "_ENOUGH_SECONDS", 0)
+    monkeypatch.setattr(trial, "_MOST_STEPS", 3)
     monkeypatch.setattr("optsched.training.trainers.resnet.conv2d", leaky)
     with pytest.raises(InputError, match=r"NaN reached the others.* set here\.stack to 1"):
         measure(resnet)

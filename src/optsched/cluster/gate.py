@@ -95,6 +95,7 @@ def _check(job: Any, executor: Executor) -> float:
             why = f"It would stay {status}. {remedy(status.reason, job)}"
         else:
             return limits.most_minutes(found)
+    executor.shutdown()  # Or its polling thread would print an error of its own at exit.
     raise InputError(
         f"Nothing was started, as SLURM would not run a job of {job.name}. {why}\n"
         f"The request was: {' '.join(request.split())}"

@@ -57,6 +57,11 @@ def check_node(task: dict[str, Any]) -> None:
     print("The preflight passed. Time requests follow these speeds, and so does `snakemake plan`.")
 
 
+def _name(model: dict[str, Any]) -> str:
+    recipe = model["recipes"][0]
+    return f"network {recipe['network']}" if "network" in recipe else _NAMES[recipe["model"]]
+
+
 def _show(subject: str, finding: str) -> None:
     print(f"  ok  {subject + ':':<12} {finding}", flush=True)
 
@@ -81,7 +86,7 @@ def _try_model(model: dict[str, Any], minutes: float) -> dict[str, Any]:
     if model["members"] > 1:
         _show("stack", f"one run's NaN stays out of the other {model['members'] - 1}")
     for place, found in enumerate(trials):
-        _show(_NAMES[recipe.model], _describe(found, trial.load_of(model, place).gigabytes))
+        _show(_name(model), _describe(found, trial.load_of(model, place).gigabytes))
     where = {"device": trials[0]["device"], "data": "made-up data", "node": socket.gethostname()}
     report = provenance("preflight", {"settings": model["settings"]}, **where, trials=trials)
     report["versions"]["torch"] = str(torch.__version__)
@@ -122,7 +127,7 @@ def _explain(model: dict[str, Any], folder: Path, trouble: str, output: str) -> 
             return error["text"]
         trouble = error["text"]
     stage = (folder / "stage").read_text() if (folder / "stage").exists() else "starting"
-    key, name = model["key"], _NAMES[model["recipes"][0]["model"]]
+    key, name = model["key"], _name(model)
     if stage == "collective":
         return (
             f"The {name}'s processes could not exchange a sum: {trouble}. Add the site's NCCL "

@@ -51,13 +51,15 @@ def _widths(experiment: Experiment) -> list[int]:
 
 def _model(experiment: Experiment) -> dict[str, Any]:
     sweep = experiment.sweep
+    channels, classes = experiment.data.channels_and_classes()
     return {
         "recipes": [experiment.recipe(0, width).describe() for width in _widths(experiment)],
         "machine": asdict(experiment.machine),
         "members": budget.full_stack(experiment),
         "held_out": sweep.held_out,
         "image_size": getattr(sweep, "image_size", None),
-        "channels": 3 if getattr(sweep, "data", None) == "cifar5m" else 1,
+        "channels": channels,
+        "classes": classes,
         "key": f"experiments.{experiment.scale}.{experiment.model}",
         "settings": budget.speed_settings(experiment),
         "report": budget.preflight_report(experiment),

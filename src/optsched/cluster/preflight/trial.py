@@ -16,7 +16,6 @@ from optsched import schedules
 from optsched.cluster.preflight import checks
 from optsched.errors import InputError
 from optsched.files.results import provenance, write_json
-from optsched.training.data.images import CLASSES
 from optsched.training.jobs.memory import Load
 from optsched.training.trainers.build import build_stack
 from optsched.training.trainers.recipe import LanguageRecipe, Machine, Recipe, parse_recipe
@@ -60,10 +59,11 @@ def write_data(folder: Path, recipe: Recipe, model: dict[str, Any]) -> None:
         facts = {split: count * recipe.context for split, count in counts.items()}
     else:
         for split, count in counts.items():
-            for kind, limit, size in (("images", 256, (count, *shape)), ("labels", CLASSES, count)):
-                values = random.integers(limit, size=size, dtype=np.uint8)
-                np.save(folder / f"{split}_{kind}.npy", values)
+            images = random.integers(256, size=(count, *shape), dtype=np.uint8)
+            np.save(folder / f"{split}_images.npy", images)
+            np.save(folder / f"{split}_labels.npy", random.integers(model["classes"], size=count))
         facts = counts | {"mean": [0.5] * shape[0], "deviation": [0.25] * shape[0]}
+        facts["classes"] = model["classes"]
     header = provenance("dataset", {}, data="made-up data", digest="none", **facts)
     write_json(folder / "dataset.json", header)
 

@@ -43,7 +43,7 @@ class Load:
     @property
     def gigabytes(self) -> float | None:
         """The memory that a GPU should have, or None for a user's own network."""
-        if getattr(self.recipe, "network", None):
+        if self.recipe.network:
             return None
         return (1 + _SPARE_SHARE) * self.tensor_bytes / 1e9 + _SPARE_GB
 
