@@ -187,6 +187,7 @@ def fake_gpus(count, gigabytes=40):
 
         patch.setattr(FakeTensor, "numpy", _numpy)
         patch.setattr(FakeTensor, "tolist", lambda tensor: np.ones(tensor.shape).tolist())
+        _answer(patch, torch, allclose=True)
         patch.setattr(torch.nn.Module, "to", _move)
         patch.setattr(torch.autograd, "_engine_run_backward", _backward)
         attention = _attention(torch.nn.functional.scaled_dot_product_attention)

@@ -27,7 +27,13 @@ TRAINERS = {
     "OlmoTrainer": ("lm", {}),
     "LanguageStack": ("lm", {"gpus": 1, "stack": 2, "microbatch": 2}),
 }
-PRODUCTS = ("mm", "addmm", "bmm", "convolution", "_scaled_dot_product_flash_attention")
+OWN_NETWORK = """
+from torch import nn
+def build(width, vocabulary):
+    layers = nn.Embedding(vocabulary, width), nn.LayerNorm(width), nn.Linear(width, vocabulary)
+    return nn.Sequential(*layers)
+"""
+PRODUCTS = ("mm", "addmm", "bmm", "baddbmm", "convolution", "_scaled_dot_product_flash_attention")
 IN_FP32 = ("_log_softmax", "nll_loss_forward", "native_layer_norm", "native_group_norm")
 
 
@@ -38,7 +44,7 @@ def job(tmp_path, monkeypatch):
     monkeypatch.setattr(trial, "_HELD_OUT_BATCHES", 1)
 
     def describe(trainer, **changes):
-        name, own = TRAINERS[trainer]
+        name, own = TRAINERS.get(trainer, ("lm", {"gpus": 1}))
         config = merged(shipped_config(), {"experiments": {"paper": {name: own | changes}}})
         command = request.command("python", [Experiment(load_config(config), "paper", name)], [])
         (model,) = json.loads(command[-1])["models"]
@@ -162,6 +168,13 @@ def test_a_planted_size_is_caught(train, trainer, changes):
     assert run.peak > PAPER_GPU_GB * 1e9
     with pytest.raises(AssertionError, match="does not fit"):
         check(run)
+
+
+def test_a_users_own_network_gets_the_same_types_and_no_estimate(train, tmp_path):
+    (tmp_path / "mine.py").write_text(OWN_NETWORK)
+    run = train("NetworkStack", network=f"{tmp_path / 'mine.py'}:build")
+    assert (run.dtypes["addmm"], run.dtypes["_log_softmax"]) == ({"bfloat16"}, {"float32"})
+    assert run.load.gigabytes is None
 
 
 def test_the_preflights_trial_reports_the_gpus_memory(job, tmp_path):
