@@ -112,3 +112,20 @@ def test_shares_of_a_peak_are_never_taken_for_rates(tmp_path):
     found = export(shares, *words, "--peak-lr", 1e-3)
     assert found["settings"]["lr"] == 1.6e-4
     assert found["loss"] == pytest.approx(export(tmp_path / "real.csv", *words)["loss"])
+
+
+def test_a_plan_is_priced_under_its_own_optimizer(tmp_path):
+    rows = ["optimizer,parameters,batch,steps,peak_lr,schedule,final_loss"]
+    for optimizer, level, lengths in (("adamw", 3.0, range(1, 10)), ("muon", 2.8, range(1, 8))):
+        for n in lengths:
+            rows.append(f"{optimizer},{1 + n % 2}e8,1e5,{n}000,0.002,cosine,{level + n**-0.5}")
+    (tmp_path / "runs.csv").write_text("\n".join(rows))
+    forecast.write_fit(fit := forecast.fit_runs(tmp_path / "runs.csv"), tmp_path / "fit.json")
+    saved = {"parameters": 1e8, "factors": {"optimizer": "muon"}}
+    write_schedule(plan := cosine(4000, 0.002), tmp_path / "s.csv", saved)
+    words = tmp_path / "s.csv", "--for", "megatron", "--fit", tmp_path / "fit.json", "--json"
+    for more, optimizer in (((), "muon"), (("--set", "optimizer=adamw"), "adamw")):
+        found = export(*words, *more)
+        expected = forecast.final_loss(fit.given(optimizer=optimizer), plan, 1e8)
+        assert found["loss"] == pytest.approx(expected.value, rel=1e-5)
+        assert optimizer in found["not_carried"]["optimizer"]

@@ -176,3 +176,10 @@ def test_a_plan_to_carry_on_keeps_the_runs_own_floor():
     export = nearest_builtin(plan, "megatron", decided={"start": 10, "action": "carry on"})
     assert export.schedule.lr[21:] == pytest.approx(plan.lr[21:], rel=1e-3)
     assert "need no change" in export.notes[0] and not export.not_carried
+
+
+def test_a_rate_that_rose_with_a_dropped_ramp_is_not_kept_for_the_smaller_batch():
+    batches = np.repeat([64, 256], [400, 100])
+    export = nearest_builtin(Schedule(1e-4 * np.sqrt(batches), batches), "olmo", sequence_length=1)
+    assert set(export.schedule.batch) == {128}
+    assert export.schedule.lr == pytest.approx(1e-4 * np.sqrt(128), rel=1e-5)

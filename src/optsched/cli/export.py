@@ -16,7 +16,7 @@ from optsched.cli.run_options import amount
 from optsched.errors import InputError, check_number
 
 if TYPE_CHECKING:
-    from optsched.forecast.form import Form
+    from optsched.forecast.forecaster import Forecaster
     from optsched.schedules import Schedule
     from optsched.schedules.plan import Plan
 
@@ -47,6 +47,7 @@ def export(
     peak_lr: Annotated[
         float | None, typer.Option(help="Your peak rate, for a plan from a table with no rates.")
     ] = None,
+    values: run_options.Set = None,
     checkpoint_lr: Annotated[
         float | None,
         typer.Option(help="The peak that a resumed run began with. Default: its highest rate."),
@@ -67,14 +68,14 @@ def export(
 
     settings = {"parameters": parameters, "batch": batch, "weight_decay": weight_decay}
     given = {name: value for name, value in settings.items() if value is not None}
-    if parameters is not None and fit is None:
-        raise InputError("`parameters` goes with `fit`.")
+    if fit is None and (parameters is not None or values):
+        raise InputError(f"`{'set' if values else 'parameters'}` goes with `fit`.")
     planned = _overridden(read_plan(plan), given)
     fitted = None
     if fit is not None:
-        from optsched.forecast import read_fit
-
-        fitted = read_fit(fit)
+        fitted = run_options.given(_fit_for(fit, planned), values)
+        if values:
+            planned = replace(planned, factors={**planned.factors, **fitted.chosen}, offset=None)
     found = nearest_builtin(
         _at_peak(planned, peak_lr),
         trainer,
@@ -84,7 +85,7 @@ def export(
         checkpoint_min_lr=checkpoint_min_lr,
     )
     is_resized = found.schedule.steps != planned.schedule.steps
-    if fitted is not None and is_resized and "batch" not in fitted.columns:
+    if fitted is not None and is_resized and not fitted.knows_tokens:
         warnings.warn(
             "The fit knows of one batch only, so its forecast allows for the change in the number "
             "of updates, but not for that in the batch.",
@@ -105,6 +106,22 @@ def _overridden(plan: "Plan", given: dict[str, float]) -> "Plan":
     return plan.deciding(given)
 
 
+def _fit_for(path: Path, plan: "Plan") -> "Forecaster":
+    from optsched.forecast import read_fit
+
+    fit: Forecaster = read_fit(path)
+    for name, value in plan.factors.items():
+        try:
+            fit = fit.given({name: value})
+        except InputError:
+            warnings.warn(
+                f"The plan is for {name}={value}, which the fit does not know; its forecasts "
+                "leave that out.",
+                stacklevel=1,
+            )
+    return fit
+
+
 def _at_peak(plan: "Plan", peak_lr: float | None) -> "Plan":
     if peak_lr is None:
         return plan
@@ -120,7 +137,7 @@ def _scaled(schedule: "Schedule", factor: float) -> "Schedule":
 
 
 def _forecast(
-    fit: "Form", plan: "Plan", given: dict[str, float], scale: float
+    fit: "Forecaster", plan: "Plan", given: dict[str, float], scale: float
 ) -> Callable[["Schedule"], float]:
     """The final loss of the plan's run under any schedule, which holds its batch.
 

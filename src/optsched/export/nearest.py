@@ -204,12 +204,17 @@ def _lost_on_resuming(
     return lost
 
 
+def _shown(value: Any) -> str:
+    is_count = isinstance(value, int | float) and float(value).is_integer()
+    return f"{value:,.0f}" if is_count else str(value)
+
+
 def _beyond_trainers(plan: Plan) -> dict[str, str]:
     """What a plan may be for, and no one setting gives."""
     if plan.start:  # The run has them already.
         return {}
     left = {
-        str(name): f"The {printable(str(name))}: the plan is for {printable(str(value))}."
+        str(name): printable(f"The {name}: the plan is for {_shown(value)}.")
         for name, value in plan.factors.items()
     }
     if plan.parameters is not None:

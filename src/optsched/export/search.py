@@ -12,6 +12,7 @@ from optsched.export.trainer import Knobs, Shape, Trainer, rounded
 from optsched.schedules import Schedule
 from optsched.schedules.grid import midpoints
 from optsched.schedules.plan import Plan
+from optsched.schedules.rates_alone import ramps_batch
 from optsched.schedules.schedule import Floats
 
 # A longer plan is compared at this many steps, evenly spread, during the search.
@@ -54,6 +55,11 @@ class Search:
         self.at = target.reading(self.steps)
         self.wanted = wanted.lr[np.searchsorted(wanted.starts, self.steps, side="right") - 1]
         self.warmups = _warmups(wanted, plan.start)
+        if ramps_batch(plan.rest):
+            # The plan's own peak is for a batch that this run may never have.
+            self.peak = float(wanted.lr[wanted.row_at(plan.start) :].max())
+            if not target.run.ramp and plan.start == 0:
+                self.warmups = self.warmups[:1]  # A later rise was the batch's, and has gone.
         self.length = self.on_clock(wanted.steps)
 
     def nearest(self) -> Knobs:
@@ -197,7 +203,9 @@ class Search:
         # The trainer may scale the rate itself, as the batch rises.
         scale = self.host.rates(self.host.settings(flat), steps)
         shares = wanted.lr[row:] / scale
-        jumps = np.flatnonzero(np.diff(scale))
+        jumps = np.flatnonzero(
+            (np.diff(scale) != 0) & ~np.isclose(shares[:-1], shares[1:], 1e-3, 0)
+        )
         knots = np.unique([0, len(steps) - 1, *jumps, *(jumps + 1)]).astype(int)
         for _ in range(_MOST_KNOTS - 2):
             gaps = scale * np.abs(np.interp(steps, steps[knots], shares[knots]) - shares)
