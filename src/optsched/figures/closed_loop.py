@@ -23,8 +23,10 @@ def draw(points: pd.DataFrame, own: Mapping[str, str] | None = None) -> Figure:
         axes, points.groupby("model", sort=False), strict=True
     ):
         for place, name in enumerate(_LABELS):
-            own, color = rows[rows["schedule"] == name], COLORS[name]
-            lr, forecast, seeds = (own[own["kind"] == kind] for kind in ("lr", "forecast", "seed"))
+            drawn, color = rows[rows["schedule"] == name], COLORS[name]
+            lr, forecast, seeds = (
+                drawn[drawn["kind"] == kind] for kind in ("lr", "forecast", "seed")
+            )
             rates.plot(lr["x"], lr["value"], color=color, label=_LABELS[name])
             spread = [forecast["value"] - forecast["low"], forecast["high"] - forecast["value"]]
             finals.errorbar(
