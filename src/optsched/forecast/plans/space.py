@@ -23,7 +23,8 @@ _WEIGHT_DECAYS = (0, 0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5, 0.7
 # A plan's batch may be this many times the largest fitted, and more if it has more tokens.
 _BATCH_REACH = 2.0
 # A larger batch saves steps, and is preferred if it costs no more than this share of the loss.
-_BATCH_ALLOWANCE = 0.0015
+# Past so many steps, it is preferred as long as it is level with the best.
+_BATCH_ALLOWANCE, _MANY_STEPS = 0.0015, 500_000
 # Rates are scanned in steps of about this much of their log.
 _RATE_STEP = 0.25
 _WARMUPS = 6
@@ -163,7 +164,13 @@ class Space:
                 lowest, choice = min(found, key=lambda pair: pair[0])
             if all(len(values) == 1 for values in options.values()):
                 break
-        return [other for value, other in found if value <= lowest + _BATCH_ALLOWANCE][-1]
+        at = max(i for i, (value, _) in enumerate(found) if value <= lowest + _BATCH_ALLOWANCE)
+        choices = [other for _, other in found]
+        if self.steps(self.batches[at]) > _MANY_STEPS and at + 1 < len(choices):
+            largest = level_range(self.batches, self.posterior(choices))[1]
+            while self.batches[at] < largest and self.steps(self.batches[at]) > _MANY_STEPS:
+                at += 1
+        return choices[at]
 
 
 def space_of(

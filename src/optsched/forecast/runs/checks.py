@@ -78,8 +78,6 @@ def _problem(row: Row) -> str | None:
             return f"{name} must be {wanted}, not {value:g}"
     if row.schedule is not None and row.schedule not in SCHEDULES:
         return f"schedule must be one of {', '.join(SCHEDULES)}, not {row.schedule!r}"
-    if row.warmup and row.steps and row.warmup > row.steps:
-        return f"warmup is {row.warmup:,.0f}, and the run has only {row.steps:,.0f} steps"
     if row.tokens and row.batch and row.steps:
         product = row.batch * row.steps
         if abs(product - row.tokens) > max(0.05 * row.tokens, row.batch):

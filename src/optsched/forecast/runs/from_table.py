@@ -173,6 +173,9 @@ def _described(row: Row, log: logs.Run | None) -> Run:
     has_rates = row.peak_lr is not None or (log is not None and log.schedule is not None)
     if row.peak_lr is not None and (log is None or log.schedule is None):
         notes += _assumed_shape(row)
+    if (steps or log) and (row.warmup or 0) > found.steps:
+        problem = f"the run ends at step {found.steps:,}, within its warm-up of {row.warmup:,.0f}"
+        notes.append(row.caution("long warm-up", problem, "Correct that if it is wrong."))
     stated = {"batch": has_batch, "rate": has_rates, "weight_decay": row.weight_decay is not None}
     if row.epochs is None and log is not None and log.epochs is not None:
         # A count of whole epochs may start from 0 or from 1, so only its growth is sure.
@@ -237,13 +240,13 @@ def _stated(row: Row, length: float) -> Run:
     warmup = int(row.warmup or math.ceil((row.warmup_ratio or 0) * steps))
     if row.peak_lr is None and row.warmup is None and row.warmup_ratio is None:
         warmup = Recipe.warmup(steps)
-    if warmup > steps:
+    if warmup >= 2 * steps:  # A ladder's shortest runs may end just within their warm-up.
         raise InputError(row.say(f"warmup is {warmup:,}, and the run has only {steps:,} steps"))
     at, shares = _decay(row, steps, warmup)
     knots, rates = ([-1.0, warmup - 1.0], [0.0, 1.0]) if warmup else ([-1.0], [1.0])
     parameters, batch, decay = _shared(row)
     shape = np.append(knots, at), peak * np.append(rates, shares)
-    return Run(parameters, decay, steps, warmup, *shape, np.full(len(shape[0]), batch))
+    return Run(parameters, decay, steps, min(warmup, steps), *shape, np.full(len(shape[0]), batch))
 
 
 def _decay(row: Row, steps: int, warmup: int) -> tuple[Floats, Floats]:
@@ -253,7 +256,7 @@ def _decay(row: Row, steps: int, warmup: int) -> tuple[Floats, Floats]:
     power = _USUAL_POWERS.get(name) if row.power is None or name == "inverse_sqrt" else row.power
     cooldown = _USUAL_COOLDOWN if row.decay_fraction is None else row.decay_fraction
     falling = min(round({"constant": 0, "wsd": cooldown}.get(name, 1) * steps), steps - warmup)
-    if not falling:
+    if falling <= 0:
         return np.empty(0), np.empty(0)
     if name in ("power", "inverse_sqrt"):  # As trainers have it: the peak is at the warm-up's end.
         at = np.geomspace(max(warmup, 1), steps, len(_DECAY_KNOTS))

@@ -315,7 +315,10 @@ def _is_factor(values: Sequence[Value], sizes: Sequence[Value] | None) -> bool:
     texts = {value for value in values if isinstance(value, str)}
     if not 2 <= len(texts) <= min(MOST_VALUES, len(values) / 2):
         return False
-    return sizes is None or len({*zip(values, sizes, strict=True)}) > len({*values})
+    if sizes is None or len({*sizes}) == 1:
+        return True
+    # Unless some size has two of them, their effects could not be told from those of size.
+    return len({*zip(values, sizes, strict=True)}) > len({*sizes})
 
 
 def _converted(path: str, usual: dict[str, str], cells: dict[str, list[Any]]) -> list[Caution]:

@@ -16,7 +16,7 @@ from optsched.schedules.schedule import Floats
 # Intervals are widened by this much before a backtest is heard, give or take this much of its log.
 USUAL_WIDENING, _WIDENING_DEVIATION = 1.15, 0.35
 
-_FEWEST_KEPT, _MOST_KEPT, _MOST_LEFT_OUT = 5, 700, 500
+_FEWEST_KEPT, _MOST_KEPT, _MOST_LEFT_OUT = 5, 500, 400
 # The runs within these factors of the largest size, and of the most compute, are left out.
 _SIZE_GAPS, _COMPUTE_GAPS = (2.0, 1.3), (4.0, 1.5)
 # Errors are taken to follow Student's t, whose 95th percentile this is.

@@ -94,6 +94,9 @@ def _extrapolation(fit: "TableFit", run: Settings, said: Sequence[str]) -> list[
         if name != "weight_decay":
             furthest = max(furthest, times := max(value / limit, limit / value))
             clauses[-1] += f", by {show_times(times)}"
+    # Size and tokens add up, so a run may be near in each and yet far in its compute.
+    if clauses and (times := run.compute / fit.most_compute) > 1.1 * furthest:
+        clauses.append(f"its compute is {show_times(furthest := times)} the most")
     found = [extrapolation(f"The forecast extrapolates: {'; '.join(clauses)}.", furthest)]
     if run.tokens > max(run.parameters, 30 * fit.design.ranges["tokens"][1]) and counts_sequences(
         fit.stable

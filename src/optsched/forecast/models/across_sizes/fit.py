@@ -118,6 +118,11 @@ class TableFit(Forecaster, TableFitNames):
         """The most passes that a stable run made over its data."""
         return max(run.epochs for run in self.stable)
 
+    @cached_property
+    def most_compute(self) -> float:
+        """The cost of the costliest stable run."""
+        return max(run.compute for run in self.stable)
+
     @property
     def misses(self) -> Floats:
         """The fitted final loss of each stable run, less its true one."""
