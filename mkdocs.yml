@@ -42,11 +42,14 @@ nav:
       - index.md
       - ideas.md
       - tutorial.md
+      - python.md
   - Planning a run:
       - logs.md
       - forecast.md
       - planning.md
       - planning-model.md
+      - status.md
+      - report.md
       - adapters.md
       - export.md
   - The paper:
@@ -54,7 +57,10 @@ nav:
       - figures.md
       - claims.md
       - momentum.md
+      - beyond.md
+      - research.md
       - experiments.md
+      - own-experiment.md
       - cluster.md
   - Reference:
       - commands.md

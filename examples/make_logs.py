@@ -31,6 +31,9 @@ def main(folder: Path) -> None:
         rows = [f"{t},{rates[t]},{losses[t]:.5f}\n" for t in range(0, schedule.steps + 1, EVERY)]
         (folder / f"{name}.csv").write_text("step,lr,loss\n" + "".join(rows), newline="\n")
         print(f"Wrote {folder / name}.csv")
+        if name == "long_cosine":  # The same run, as it stood half-way.
+            half = "step,lr,loss\n" + "".join(rows[: len(rows) // 2 + 1])
+            (folder / "under_way.csv").write_text(half, newline="\n")
 
 
 if __name__ == "__main__":

@@ -21,6 +21,11 @@ def test_the_readme_prints_what_it_shows(tmp_path):
     assert len(check_page("README.md", tmp_path)) >= 6
 
 
+@pytest.mark.parametrize("page", ["python", "forecast", "status"])
+def test_a_page_prints_what_it_shows(page, tmp_path):
+    assert len(check_page(f"docs/{page}.md", tmp_path)) >= 2
+
+
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_docstring_examples(module, monkeypatch, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")

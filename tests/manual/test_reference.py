@@ -9,7 +9,16 @@ import pytest
 from manual import ROOT
 
 PACKAGE = griffe.load("optsched", search_paths=[ROOT / "src"], docstring_parser="google")
-ADAPTERS = ("torch", "lightning", "transformers", "megatron", "olmo_core", "olmo", "optax")
+ADAPTERS = (
+    "torch",
+    "torch_sgd",
+    "lightning",
+    "transformers",
+    "megatron",
+    "olmo_core",
+    "olmo",
+    "optax",
+)
 MODULES = (
     *("schedules", "model", "control", "asymptotics", "logs", "forecast", "export"),
     *(f"integrations.{name}" for name in ADAPTERS),

@@ -14,6 +14,7 @@ from optsched.forecast.form import Form
 from optsched.forecast.plans import continuation, prediction, suggestion
 from optsched.forecast.plans import status as watching
 from optsched.forecast.plans.recommendation import plan_schedule
+from optsched.forecast.results.backtest import LeftOutRun
 from optsched.forecast.results.base import Result, warnings_record
 from optsched.forecast.results.plan import Plan
 from optsched.schedules.schedule import Floats
@@ -59,6 +60,11 @@ class Forecaster(Form, Result):
         if steps is None:
             raise InputError("Give the run's length with `steps`.")
         return plan_schedule(self, steps, warmup, lr_max)
+
+    def left_out(self) -> tuple[LeftOutRun, ...]:
+        """Runs that a fit like this one forecast without having seen them, if there are any."""
+        backtest = getattr(self, "backtest", None)
+        return backtest.runs if backtest else ()
 
     def save(self, path: PathLike) -> None:
         """Write the fit to `path`, as JSON. The file needs none of the logs."""

@@ -1,15 +1,19 @@
 """A plan beside what else could be done: other schedules, rates and batches."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from optsched.errors import InputError
 from optsched.figures.forecasts import panel
 from optsched.figures.forecasts.panel import ALARM, PLAN, Panel
 from optsched.figures.style import COLORS, LABELS, ordered_colors
 from optsched.forecast import Continuation, Plan, RunPlan, Suggestions
-from optsched.forecast.plans.whole_run import Landscape, landscape
+from optsched.forecast.numerics.posterior import band
+from optsched.forecast.plans.space import space_of
+from optsched.forecast.plans.surroundings import Landscape, landscape
 from optsched.forecast.results.continuation import AS_PLANNED
 from optsched.forecast.results.plan import Alternative
 
@@ -26,6 +30,9 @@ def schedule_panels(plan: Plan) -> list[Panel]:
         "Forecasts share most of their error, so a difference is surer than either loss. A bar "
         "that crosses 0 is as good as the plan."
     )
+    if not plan.alternatives:
+        caption = "The fitted runs state no rates, so this schedule is assumed, and not measured."
+        return [Panel("The schedule (assumed)", caption, partial(_draw_schedules, plan))]
     return [
         Panel("The schedules", rates, partial(_draw_schedules, plan)),
         Panel("Final loss above the plan's", gaps, partial(_draw_gaps, plan)),
@@ -35,7 +42,7 @@ def schedule_panels(plan: Plan) -> list[Panel]:
 def setting_panels(plan: RunPlan) -> list[Panel]:
     """The forecast over the rate, and over the batch too if the fitted runs varied it."""
     fit = plan.forecaster()
-    found, assumed = landscape(fit, plan), fit.design.assumed
+    found, assumed = landscape(fit, plan), fit.choices.assumed
     if found is None:
         return []
     caption = "The forecast for the planned size and tokens, under a cosine decay."
@@ -48,6 +55,33 @@ def setting_panels(plan: RunPlan) -> list[Panel]:
     return [
         Panel("Final loss by peak rate and batch", caption, partial(_draw_surface, plan, found))
     ]
+
+
+def size_panels(plan: RunPlan) -> list[Panel]:
+    """For a plan that chose its size, what other sizes would reach with the same compute."""
+    if "parameters" not in plan.level or not (plan.parameters and plan.tokens):
+        return []
+    size, tokens, (low, high) = plan.parameters, plan.tokens, plan.level["parameters"]
+
+    def draw(axes: Any) -> None:
+        sizes, runs = [], []
+        for other in np.geomspace(min(low / 1.5, size / 4), max(1.5 * high, 4 * size), 13):
+            with suppress(InputError):  # That run would have too few steps, or too many.
+                space = space_of(plan.forecaster(), other, tokens * size / other)
+                runs.append(space.run(space.nearly_best()[1]))
+                sizes.append(other)
+        found = plan.forecaster().posterior(runs)
+        value, least, most = band(found.mean, found.deviation)
+        axes.plot(sizes, value, color=PLAN, linewidth=1.2)
+        axes.fill_between(sizes, least, most, color=PLAN, alpha=0.15, linewidth=0)
+        axes.axvspan(low, high, color="#eeeeee", zorder=0, label="as good as the best")
+        axes.plot(size, plan.loss.value, "*", color=PLAN, markersize=11, label="the plan")
+        axes.set(xscale="log", xlabel="parameters", ylabel="final loss")
+        panel.count_ticks(axes.xaxis)
+        axes.legend(loc="upper center")
+
+    caption = "A larger model sees fewer tokens for the same compute. The band is a 90% one."
+    return [Panel("Final loss by size, at the same compute", caption, draw)]
 
 
 def suggestion_panels(found: Suggestions) -> list[Panel]:
@@ -77,6 +111,8 @@ def _draw_schedules(plan: Plan, axes: Any) -> None:
             panel.draw_schedule(axes, other.schedule, label=label, **look)
     if isinstance(plan, Continuation):
         axes.axvspan(0, plan.start, color="#eeeeee", zorder=0, label="done")
+    if getattr(plan, "is_relative", False):
+        axes.set_ylabel("share of the peak rate")
     rows = -(-len(axes.get_legend_handles_labels()[0]) // 2)
     axes.set_ylim(0, axes.dataLim.ymax / (0.95 - 0.068 * rows))
     axes.legend(loc="upper center", ncols=2)
@@ -107,6 +143,7 @@ def _draw_by_rate(plan: RunPlan, found: Landscape, is_assumed: bool, axes: Any) 
     axes.axvspan(plan.lr_max, found.rates[-1], color="#eeeeee", zorder=0, label="above the cap")
     axes.set(xscale="log", xlabel="peak rate of a cosine decay", ylabel="final loss")
     axes.set(xlim=found.rates[[0, -1]], ylim=(0.995 * losses.min(), min(losses.max(), 1.1 * best)))
+    panel.count_ticks(axes.xaxis, "{:g}".format)
     axes.legend(loc="upper center")
 
 
@@ -118,8 +155,14 @@ def _draw_surface(plan: RunPlan, found: Landscape, axes: Any) -> None:
     if found.safe_lr is not None:
         axes.plot(found.safe_lr, found.batches, "--", color=ALARM, label="highest stable rate")
     star = {"color": "white", "markeredgecolor": "black", "markersize": 12}
-    axes.plot(_cosine_peak(plan), plan.batch, "*", label="the best cosine run", **star)
+    axes.plot(
+        _cosine_peak(plan), plan.batch, "*", label="the plan's batch, at its best peak", **star
+    )
+    if "batch" in plan.level:
+        look = {"color": "white", "linewidth": 1.2, "label": "batches that are as good"}
+        axes.plot([_cosine_peak(plan)] * 2, plan.level["batch"], "_-", zorder=1.5, **look)
     axes.set(xscale="log", yscale="log", xlabel="peak rate of a cosine decay", ylabel="batch")
     axes.set(xlim=found.rates[[0, -1]], ylim=found.batches[[0, -1]])
+    panel.count_ticks(axes.xaxis, "{:g}".format)
     panel.count_ticks(axes.yaxis)
-    axes.legend(loc="upper left", frameon=True, framealpha=0.85, edgecolor="none")
+    axes.legend(loc="upper left", frameon=True, facecolor="#cccccc", edgecolor="none")

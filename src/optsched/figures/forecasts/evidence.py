@@ -5,14 +5,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import PercentFormatter
 
 from optsched.figures.forecasts import curves, panel
-from optsched.figures.forecasts.panel import PLAN, Panel
+from optsched.figures.forecasts.panel import ALARM, PLAN, Panel
 from optsched.figures.style import ordered_colors
-from optsched.forecast import Plan
+from optsched.forecast import Forecaster, Plan, RunPlan
 from optsched.forecast.counts import show_count
 from optsched.forecast.form import Form
 from optsched.forecast.numerics.posterior import Loss
+from optsched.forecast.plans.surroundings import frontier
+from optsched.forecast.results.backtest import LeftOutRun
 from optsched.forecast.results.base import show_loss
 from optsched.logs.log import UPDATES
 from optsched.schedules import Schedule, cosine
@@ -29,10 +32,42 @@ def trend_panel(fit: Form, plan: Plan | None = None) -> Panel:
     """The fitted runs' final losses, and the forecast that leads from them to any `plan`."""
     caption = (
         "Each dot is a run that was fitted. The line is the forecast for "
-        + ("the best settings" if fit.columns else "one shape of schedule")
-        + ", inside its 90% band, so it passes under most of them."
+        + (
+            "a well-tuned run as it is scaled up"
+            if fit.columns
+            else "one shape of schedule at each length"
+        )
+        + ", inside its 90% band."
     )
     return Panel("The fitted runs, and the trend", caption, partial(_draw_trend, fit, plan))
+
+
+def backtest_panels(runs: Sequence[LeftOutRun]) -> list[Panel]:
+    """How the `runs` that a fit had not seen ended, against its forecasts."""
+
+    def draw(axes: Any) -> None:
+        _, _, loss, value, low, high, law = np.array(runs, dtype=float).T
+        look = {"color": PLAN, "markersize": 4 if len(runs) < 50 else 2, "label": "this fit"}
+        bars = np.array([value - low, high - value]) / loss
+        axes.errorbar(loss, value / loss - 1, bars, fmt="o", ecolor="#b3d4e8", **look)
+        if np.isfinite(law).any():
+            axes.plot(loss, law / loss - 1, "x", color=ALARM, mew=0.7, label="Chinchilla's law")
+            axes.legend(loc="best")
+        axes.axhline(0, color="black", linewidth=0.8)
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.set(xlabel="real final loss", ylabel="forecast above the real loss")
+        axes.locator_params(axis="x", nbins=5)
+
+    caption = (
+        "The fit was made again without these runs, and then forecast them. A bar is a 90% "
+        "interval, so nine in ten should cross the line."
+    )
+    return [Panel("The backtest: runs that were left out", caption, draw)] * bool(runs)
+
+
+def left_out(fit: Form) -> tuple[LeftOutRun, ...]:
+    """The runs of the backtest of `fit`. It may take seconds."""
+    return fit.left_out() if isinstance(fit, Forecaster) else ()
 
 
 def run_panels(fit: Form) -> list[Panel]:
@@ -45,7 +80,7 @@ def run_panels(fit: Form) -> list[Panel]:
 
 def _draw_trend(fit: Form, plan: Plan | None, axes: Any) -> None:
     by_compute = len({run.parameters for run in fit.stable}) > 1
-    measure = "compute" if by_compute else "tokens" if "batch" in fit.columns else "steps"
+    measure = "compute" if by_compute else "tokens" if fit.knows_tokens else "steps"
     known = [run for run in fit.stable_runs if run.final_loss is not None]
     sizes = sorted({run.settings.parameters for run in known})
     for size, color in zip(sizes, ordered_colors(len(sizes)), strict=True):
@@ -77,6 +112,11 @@ def _draw_trend(fit: Form, plan: Plan | None, axes: Any) -> None:
 
 
 def _trend(fit: Form, plan: Plan | None, measure: str) -> tuple[Floats, Sequence[Loss]]:
+    if measure != "steps" and (plan is None or isinstance(plan, RunPlan)):
+        path = frontier(fit, plan)
+        places = [6 * size * tokens if measure == "compute" else tokens for size, tokens, _ in path]
+        if len(path) > 1:
+            return np.array(places), [loss for *_, loss in path]
     best = min(fit.stable_runs, key=lambda run: (run.final_loss or np.inf, -run.steps))
     if plan is not None:
         shape = plan.schedule
@@ -87,7 +127,8 @@ def _trend(fit: Form, plan: Plan | None, measure: str) -> tuple[Floats, Sequence
     ends = min(run.steps for run in fit.stable), max(run.steps for run in fit.stable)
     last = shape.steps if plan is not None else _REACH * ends[1]
     lengths = np.geomspace(max(min(ends[0], last) / 2, 2), last, _TREND_POINTS).round().astype(int)
-    given = {n: getattr(plan, n, None) or getattr(best.settings, n) for n in fit.columns}
+    own = getattr(plan, "settings", None) or best.settings._asdict()
+    given = {name: getattr(plan, name, None) or own[name] for name in fit.columns}
     runs = [fit.run_of(_stretched(shape, steps), **given) for steps in lengths]
     return np.array([getattr(run.settings, measure) for run in runs]), fit.posterior(runs).losses
 

@@ -12,6 +12,7 @@ from optsched.cautions import Severity
 from optsched.errors import InputError
 from optsched.export import TrainerName, nearest_builtin
 from optsched.figures.forecasts import summary
+from optsched.figures.forecasts.evidence import backtest_panels, left_out
 from optsched.figures.forecasts.panel import Panel, grid
 from optsched.figures.forecasts.plots import panels_of
 from optsched.files.display import Report, as_html, escape
@@ -51,9 +52,10 @@ def page(result: Result) -> str:
 
 
 def _plan(plan: forecast.Plan) -> Iterator[str]:
-    panels = panels_of(plan)
-    yield _cards(summary.plan_cards(plan))
-    yield from _evidence(plan.forecaster(), [*panels.evidence, *panels.more_evidence])
+    panels, tested = panels_of(plan), left_out(plan.forecaster())
+    yield _cards(summary.plan_cards(plan, tested))
+    shown = [*panels.evidence, *backtest_panels(tested), *panels.more_evidence]
+    yield from _evidence(plan.forecaster(), shown)
     yield "<h2>The alternatives, and what each costs</h2>"
     yield _figures(panels.own)
     yield _text(plan.report())
@@ -105,9 +107,14 @@ def _trainers(plan: forecast.Plan) -> Iterator[str]:
     yield as_html(
         [
             "These are each trainer's nearest built-in settings. To follow the plan exactly, give "
-            "its schedule file to one of optsched's adapters."
+            "its schedule file to one of optsched's adapters. The command optsched export prints "
+            "these too, takes the options that they name, and with --fit says what each costs."
         ]
     )
+    if getattr(plan, "is_relative", False):
+        yield as_html(["The rates below are shares of a peak. Multiply them by your own."])
+    if getattr(plan, "steps", True) is None:
+        yield as_html(["The steps below are those of an assumed batch, as the runs state none."])
     for number, name in enumerate(get_args(TrainerName)):
         try:
             found = nearest_builtin(plan.schedule, name, decided=plan.record())

@@ -100,10 +100,12 @@ def step_ticks(axes: Any) -> None:
 
 
 def count_ticks(axis: Any, show: Callable[[float], str] = show_count) -> None:
-    """Label a logarithmic `axis` in plain numbers, at 2 and 5 too if it is short."""
+    """Label a logarithmic `axis` in plain numbers, between the decades too if it is short."""
     axis.set_major_formatter(FuncFormatter(lambda value, _: show(value)))
     low, high = axis.get_view_interval()
-    leads = "23457" if high < 6 * low else "25" if high < 100 * low else ""
+    leads = (
+        "2357" if high < 6 * low else "25" if high < 30 * low else "3" if high < 300 * low else ""
+    )
     minor = FuncFormatter(lambda value, _: show(value) if f"{value:e}"[0] in leads else "")
     axis.set_minor_formatter(minor if leads else NullFormatter())
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from optsched import forecast
 from optsched.figures.forecasts import choices, curves, evidence
 from optsched.figures.forecasts.panel import PLAN, Panel, grid
+from optsched.forecast.counts import show_count
 from optsched.forecast.results.base import Result
 
 
@@ -37,7 +38,9 @@ def panels_of(result: Result) -> Panels:
 
 @panels_of.register
 def _fit(fit: forecast.Forecaster) -> Panels:
-    return Panels([evidence.trend_panel(fit), *evidence.run_panels(fit)])
+    # A fit that keeps its curves has no backtest until one is asked for, which takes seconds.
+    more = evidence.run_panels(fit) or evidence.backtest_panels(fit.left_out())
+    return Panels([evidence.trend_panel(fit), *more])
 
 
 @panels_of.register
@@ -61,7 +64,7 @@ def _table_forecast(found: forecast.TableForecast) -> Panels:
 def _plan(plan: forecast.Plan) -> Panels:
     fit, own = plan.forecaster(), choices.schedule_panels(plan)
     if isinstance(plan, forecast.RunPlan):
-        own += choices.setting_panels(plan)
+        own += [*choices.setting_panels(plan), *choices.size_panels(plan)]
     elif isinstance(plan, forecast.Continuation):
         own.append(curves.continuation_panel(plan))
     else:
@@ -83,5 +86,9 @@ def _status(found: forecast.Status) -> Panels:
 def _kind(result: Result) -> str:
     if isinstance(result, forecast.Continuation):
         return f"From step {result.start:,}, {result.action}"
+    if isinstance(result, forecast.RunPlan) and result.parameters and result.batch:
+        return (
+            f"Plan for {show_count(result.parameters)} parameters at a batch of {result.batch:,.0f}"
+        )
     kinds = {forecast.Plan: "Plan", forecast.Forecaster: "Fit", forecast.Status: "Status"}
     return next((name for kind, name in kinds.items() if isinstance(result, kind)), "Forecast")

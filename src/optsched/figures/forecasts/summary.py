@@ -1,5 +1,7 @@
 """The first screen of a page, in words for a reader who has never seen optsched."""
 
+import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +11,13 @@ from optsched.cautions import Severity
 from optsched.forecast.counts import show_count
 from optsched.forecast.form import Form
 from optsched.forecast.numerics.posterior import Loss
-from optsched.forecast.results.base import Result, show_times
+from optsched.forecast.results.backtest import LeftOutRun
+from optsched.forecast.results.base import Result, show_share, show_times
+from optsched.forecast.runs.factors import show_value
 
+_RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+# The first screen must fit on a phone. The whole of each warning stands below.
+_LONGEST_WARNING = 200
 _TRUST = {
     Severity.REMARK: ("Well supported", "good"),
     Severity.WARNING: ("Use with care", "care"),
@@ -28,12 +35,16 @@ class Card:
     tone: str = ""
 
 
-def plan_cards(plan: forecast.Plan) -> list[Card]:
+def plan_cards(plan: forecast.Plan, tested: Sequence[LeftOutRun]) -> list[Card]:
     """What to train, what loss to expect, and how far to trust that."""
     fit = plan.forecaster()
     best = min((run.final_loss for run in fit.stable_runs if run.final_loss), default=None)
     details = [f"The best run so far ended at {best:#.4g}; lower is better."] if best else []
-    return [_what(plan), _loss_card(plan.loss, details), _trust(plan, fit, _reach(plan, fit))]
+    return [
+        _what(plan),
+        _loss_card(plan.loss, details),
+        _trust(plan, fit, _reach(plan, fit), tested),
+    ]
 
 
 def status_cards(found: forecast.Status) -> list[Card]:
@@ -56,7 +67,7 @@ def status_cards(found: forecast.Status) -> list[Card]:
         details = [f"That is {first.name}, with a {first.chance_best:.0%} chance of being best."]
     if first.loss is None:
         return [how]
-    return [how, _loss_card(first.loss, details), _trust(found, found.fit, [])]
+    return [how, _loss_card(first.loss, details), _trust(found, found.fit, [], ())]
 
 
 def _what(plan: forecast.Plan) -> Card:
@@ -75,14 +86,17 @@ def _what(plan: forecast.Plan) -> Card:
     if not isinstance(plan, forecast.RunPlan):
         return Card("What to train", f"The same model, for {steps}", [shape])
     model = f"{show_count(plan.parameters)} parameters" if plan.parameters else "The same model"
-    if plan.batch is None:
-        return Card("What to train", f"{model}, for {steps}", [shape])
-    tokens = plan.batch * plan.schedule.steps
-    decay = "" if plan.weight_decay is None else f", with a weight decay of {plan.weight_decay:g}"
-    details = [f"That is {steps} at a batch of {plan.batch:,.0f}{decay}. {shape}"]
-    if plan.parameters:
-        details.append(f"It costs about {6 * plan.parameters * tokens:.2g} FLOPs.")
-    return Card("What to train", f"{model}, on {show_count(tokens)} tokens", details)
+    length = f"on {show_count(plan.tokens)} tokens" if plan.tokens else f"for {steps}"
+    facts = [f"{steps} at a batch of {plan.batch:,.0f}"] if plan.batch else []
+    facts += [] if plan.weight_decay is None else [f"weight decay {plan.weight_decay:g}"]
+    facts += [f"{name} {show_value(value)}" for name, value in plan.factors.items()]
+    if not plan.alternatives:
+        shape = "The earlier runs state no learning rates, so keep tuning them as before."
+    details = [f"Use {', '.join(facts)}. {shape}" if facts else shape]
+    if plan.compute:
+        digits, _, power = f"{plan.compute:.1e}".partition("e")
+        details.append(f"It takes about {digits} × 10{str(int(power)).translate(_RAISED)} FLOPs.")
+    return Card("What to train", f"{model}, {length}", details)
 
 
 def _loss_card(loss: Loss, details: list[str]) -> Card:
@@ -93,19 +107,32 @@ def _loss_card(loss: Loss, details: list[str]) -> Card:
 
 
 def _reach(plan: forecast.Plan, fit: Form) -> list[str]:
-    times = plan.schedule.steps / max(run.steps for run in fit.stable)
-    if fit.columns or times <= 1.1:
-        return []
-    return [f"This run is {show_times(times)} as long as the longest of them."]
+    beyond = plan.beyond if isinstance(plan, forecast.RunPlan) else {}
+    if isinstance(plan, forecast.Continuation):
+        whole = fit.run_of(plan.schedule, **plan.settings).settings
+        beyond = fit.beyond(whole.parameters, whole.tokens)
+    if "compute" in beyond:
+        times, measure = beyond["compute"], "the compute of the costliest"
+    else:
+        times = beyond.get("tokens") or plan.schedule.steps / max(run.steps for run in fit.stable)
+        measure = "the length of the longest"
+    return [f"This one has {show_times(times)} {measure}."] * (times > 1.1)
 
 
-def _trust(result: Result, fit: Form, reach: list[str]) -> Card:
+def _trust(result: Result, fit: Form, reach: list[str], tested: Sequence[LeftOutRun]) -> Card:
     gravest = max((each.severity for each in result.warnings), default=Severity.REMARK)
     count = len(fit.stable)
-    details = [" ".join([f"It rests on {count:,} earlier run{'s' * (count > 1)}.", *reach])]
-    serious = [each for each in result.warnings if each.severity > Severity.REMARK]
-    if serious:
-        more = f" (Below are {len(serious) - 1} more.)" * (len(serious) > 1)
-        details.append(serious[0].problem + more.replace("are 1 more", "is one more"))
+    sentences = [f"It rests on {count:,} earlier run{'s' * (count > 1)}.", *reach]
+    if tested:
+        miss = float(np.mean([abs(run.forecast / run.loss - 1) for run in tested]))
+        sentences.append(f"In a test on runs that were left out, it missed by {show_share(miss)}.")
+        if np.mean([run.low <= run.loss <= run.high for run in tested]) < 0.5:
+            sentences.append("Most of them ended outside their ranges.")
+            gravest = max(gravest, Severity.WARNING)
+    details = [" ".join(sentences)]
+    if serious := [each for each in result.warnings if each.severity > Severity.REMARK]:
+        others = len(serious) - 1
+        more = f" See {others} more warning{'s' * (others > 1)} below." * bool(others)
+        details.append(textwrap.shorten(serious[0].problem, _LONGEST_WARNING) + more)
     answer, tone = _TRUST[gravest]
     return Card("How far to trust it", answer, details, tone)

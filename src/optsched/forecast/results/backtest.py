@@ -9,7 +9,10 @@ from optsched.files.display import Grid, Report
 
 
 class LeftOutRun(NamedTuple):
-    """A run's final `loss`, its `forecast` with the 90% interval, and that of Chinchilla's law."""
+    """A run's final `loss`, its `forecast` with the 90% interval, and that of Chinchilla's law.
+
+    That law is of size and tokens, so under a fit to logs it is NaN.
+    """
 
     parameters: float
     tokens: float

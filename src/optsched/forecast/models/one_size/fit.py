@@ -1,19 +1,21 @@
 """A fit to the logs of one model."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from optsched.cautions import Caution, Severity
-from optsched.errors import check_number
+from optsched.errors import InputError, check_number
 from optsched.files.display import Grid, Report
 from optsched.forecast.forecaster import Forecaster, stored_array
 from optsched.forecast.form import FittedRun
 from optsched.forecast.models.one_size import advice, file
-from optsched.forecast.models.one_size.estimation import ADAMW, BROAD
+from optsched.forecast.models.one_size.estimation import ADAMW, BROAD, estimate
 from optsched.forecast.models.one_size.phase import Phase
 from optsched.forecast.models.one_size.recursion import (
     Parameters,
@@ -23,7 +25,8 @@ from optsched.forecast.models.one_size.recursion import (
 )
 from optsched.forecast.models.one_size.uncertainty import Evidence, error_sources
 from optsched.forecast.numerics.integrator import Stack
-from optsched.forecast.numerics.posterior import Posterior
+from optsched.forecast.numerics.posterior import Posterior, band
+from optsched.forecast.results.backtest import LeftOutRun
 from optsched.forecast.runs.blocks import Blocks, coarse_edges
 from optsched.forecast.runs.run import Run
 from optsched.logs.log import UPDATES
@@ -32,6 +35,7 @@ from optsched.schedules.schedule import Counts, Floats
 # The width of an interval changes slowly, so beyond this many steps it is interpolated.
 _MOST_INTERVALS = 2000
 _HIGH_FINISH = 0.25
+_MOST_LEFT_OUT = 3
 # A file of the first release has none of these.
 _OPTIONAL = ("step_unit", "loss_kind", "best_step", "prior", "epochs")
 
@@ -136,6 +140,33 @@ class Fit(Forecaster):
             remedy = "Check it against a decay to 0."
             found.append(Caution("high finish", problem, remedy, Severity.REMARK))
         return found
+
+    def left_out(self) -> tuple[LeftOutRun, ...]:
+        """It fits again without each of the longest runs, or to the first half of an only run."""
+        curves = [run.curve for run in self.stable_runs if run.curve is not None]
+        found = []
+        for run in sorted(curves, key=lambda run: -run.steps)[:_MOST_LEFT_OUT]:
+            seen = run.loss_steps <= run.steps / 2
+            half = replace(run, loss_steps=run.loss_steps[seen], losses=run.losses[seen])
+            others = [other for other in curves if other is not run] or [half]
+            if not seen.any() and len(curves) == 1:
+                continue
+            with suppress(InputError):  # Too few losses are left.
+                again = estimate(others, self.step_unit == UPDATES)
+                kept = [x.settings._replace(steps=int(x.loss_steps[-1])) for x in others]
+                refit = replace(
+                    self,
+                    parameters=Parameters(*again.vector.tolist()),
+                    runs=tuple(FittedRun("", settings, False) for settings in kept),
+                    scatter=again.scatter,
+                    directions=tuple(map(tuple, again.directions)),
+                    prior=again.prior,
+                )
+                end = run.loss_steps[-1:]
+                loss = band(refit.log_curve(run, end), refit.curve_deviation(run, end))[:, 0]
+                value, low, high = loss.tolist()
+                found.append(LeftOutRun(1, run.steps, run.final_loss, value, low, high, math.nan))
+        return tuple(found)
 
     def report(self) -> Report:
         rows = [
