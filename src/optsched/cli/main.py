@@ -3,6 +3,7 @@
 Command modules import the library inside their functions, which keeps `--help` instant.
 """
 
+import errno
 import os
 import signal
 import sys
@@ -64,10 +65,19 @@ def main() -> None:
     warnings.showwarning = _show_warning
     try:
         warn_of_repeats(app, sys.argv[1:])
-        sys.exit(app(standalone_mode=False))
+        code = app(standalone_mode=False)
+        if sys.stdout:
+            sys.stdout.flush()
+        sys.exit(code)
     except (InputError, ConvergenceError) as error:
         print(f"Error: {as_options(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        with suppress(OSError):
+            print(f"Error: Cannot write the output: {error.strerror}.", file=sys.stderr)
+        os._exit(2)  # An ordinary exit would try to flush the output again.
     except Exception as error:
         # Typer's usage errors are known by this method: their class moves between releases.
         if not hasattr(error, "format_message"):

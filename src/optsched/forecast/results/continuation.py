@@ -65,12 +65,8 @@ class Continuation(Plan):
 
     def record(self) -> dict[str, Any]:
         own: dict[str, Any] = {"start": self.start, "action": self.action, "offset": self.offset}
-<<<<<<< ours
-        own |= {"factors": self.fit.factor_values} if self.fit and self.fit.factor_values else {}
-=======
         if self.fit is not None and self.fit.factor_values:
             own["factors"] = self.fit.factor_values
->>>>>>> theirs
         return self.settings | own | {"drift_since": self.drift_since} | super().record()
 
     def report(self) -> Report:
