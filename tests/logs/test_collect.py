@@ -222,6 +222,10 @@ RUNS = {
         },
         {"batch": "4096", "optimizer": "adamw"},
     ),
+    "a log for each rank": (
+        {"rank0.log": lines(), "rank1.log": lines()},
+        {"log": "runs/rank0.log"},
+    ),
     "a resume": (
         {"slurm-1.out": lines(steps=STEPS[:30]), "slurm-2.out": lines(steps=STEPS[28:])},
         {"log": "runs", "steps": "1000"},
@@ -262,6 +266,11 @@ def test_a_run_takes_nothing_from_its_neighbours(tmp_path):
     )
     (alone,) = rows(tmp_path, {}, "b.log")
     assert "batch" not in a and "batch" not in alone and "weight_decay" not in alone
+
+
+def test_one_run_in_two_places_is_pointed_out(tmp_path):
+    write(tmp_path, {"a/train.log": lines(), "copy/train.log": lines()})
+    assert "the same settings and final loss" in " ".join(collect_runs([tmp_path]).warnings)
 
 
 def test_one_unit_serves_for_every_batch(tmp_path):

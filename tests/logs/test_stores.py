@@ -97,6 +97,15 @@ def test_mlperfs_accuracy_is_a_loss_only_in_some_benchmarks(tmp_path):
         assert (run.held_out and run.held_out.steps.tolist()) == held_out
 
 
+def test_mlperfs_gpt3_counts_tokens_as_epochs(tmp_path):
+    text = mllog(submission_benchmark=["gpt3"], global_batch_size=[10], eval_accuracy=[3, 2, 1])
+    (tmp_path / "log").write_text(
+        text.replace("samples_count", "epoch_num").replace("0}}", "0e7}}")
+    )
+    (run,) = inspect_logs([tmp_path / "log"])
+    assert (run.step_unit, run.last_step) == ("updates", math.ceil(240e7 / 2048 / 10))
+
+
 def test_mlperfs_step_may_hold_its_samples(tmp_path):
     events = [{"key": "global_batch_size", "value": 8, "metadata": {}}]
     for step in range(1, 21):

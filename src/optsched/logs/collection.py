@@ -1,6 +1,7 @@
 """The table that `collect` makes: a row a run, for a person to check and edit."""
 
 import csv
+import math
 import os
 import re
 from collections import Counter, defaultdict
@@ -165,6 +166,17 @@ def _cautions(runs: Sequence[CollectedRun]) -> list[Caution]:
             Caution(f"note {note[-12:]}", f"{run.name}: {note.rstrip('.')}.", subject=run.name)
             for note in run.notes
         ]
+    firsts: dict[tuple, CollectedRun] = {}
+    for run in runs:
+        values = tuple(run.value(name).value for name in _VALUES)
+        if (
+            math.isfinite(run.value("final_loss").number)
+            and firsts.setdefault(values, run) is not run
+        ):
+            problem = f"{run.name} has the same settings and final loss as {firsts[values].name}."
+            found.append(
+                Caution("same run", problem, "If it is one run, keep one row.", subject=run.name)
+            )
     for name in ("parameters", "batch", "weight_decay"):
         blank = [run for run in runs if not run.value(name)]
         if blank and (name != "weight_decay" or len(blank) < len(runs)):

@@ -24,6 +24,7 @@ _NO_LOG = re.compile(r"debug(-.*)?\.log|requirements.*|merges\.txt|vocab\.txt|\.
 # Below a run's own log, these hold the same run again.
 _PARTS = re.compile(r"wandb|mlruns|tb|tb_?logs?|tensorboard.*|events|summar(y|ies)|logs?|runs")
 _NO_RUNS = re.compile(r"checkpoint-\d+|__pycache__|node_modules|site-packages|venv")
+_RANK = re.compile(r"(rank[_-]?)(\d+)")
 _DEEPEST, _MOST_FOLDERS = 6, 100_000
 
 
@@ -82,6 +83,7 @@ class Search(Generic[Found]):
     def _others(self, files: list[Path], errors: list[InputError], *, is_top: bool) -> list[Found]:
         waiting = [file for file in files if not _NO_LOG.fullmatch(file.name)]
         waiting = [file for file in waiting if file.name not in USUAL_FILES]
+        waiting = [file for file in waiting if not _is_of_another_rank(file, files)]
         failed: list[InputError] = []
         for patterns in map(str.split, _OTHER_FILES):
             alike = [file for file in waiting if any(fnmatchcase(file.name, p) for p in patterns)]
@@ -115,6 +117,12 @@ def _usual(folder: Path, files: list[Path]) -> list[Path]:
     stores = [file for file in files if file.suffix == ".wandb"] + [folder] * is_store(folder)
     printed = [folder / "files/output.log"] if any(f.suffix == ".wandb" for f in files) else []
     return named + stores + checkpoints[:2] + list(filter(Path.is_file, printed))
+
+
+def _is_of_another_rank(log: Path, files: list[Path]) -> bool:
+    first = _RANK.sub(lambda rank: rank[1] + "0" * len(rank[2]), log.name)
+    spellings = {first, _RANK.sub(r"\g<1>0", log.name)} - {log.name}
+    return any(log.with_name(name) in files for name in spellings)
 
 
 def is_alone(log: Path) -> bool:

@@ -201,7 +201,8 @@ def _runs_in(log: PathLike | Table, options: LogOptions) -> list[Run]:
     if options.lr_file is not None:
         # A pattern is for the log, unless it finds the rates.
         has_rates = "<lr" in (options.given.pattern or "")
-        plain = options if has_rates else replace(options, pattern=None)
+        reading = replace(options.given, pattern=None)
+        plain = options if has_rates else replace(options, pattern=None, reading=reading)
         offers = _runs_at(Path(options.lr_file), plain, rates_only=True)
         for run in runs:
             joining.take_rates(run, offers)

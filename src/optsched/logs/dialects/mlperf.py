@@ -9,6 +9,8 @@ from optsched.logs.source import MLLOG, Column, Source, merged
 
 NAME = "MLPerf"
 _ACCURACY = "eval_accuracy"
+# That benchmark fixes its sequence length, and gives its tokens as epoch_num.
+_GPT3_LENGTH = 2048
 
 
 def recognises(source: Source) -> bool:
@@ -22,13 +24,15 @@ def explain(source: Source) -> None:
     elif scores and not benchmark and scores.values[-1] < scores.values[0]:
         source.stated = source.stated.decide(ASSUMED, "it falls", held_out_loss=_ACCURACY)
     samples, batch = source.columns.get("samples_count"), source.number("global_batch_size")
+    if benchmark == "gpt3" and (tokens := source.columns.pop("epoch_num", None)):
+        samples = Column(tokens.rows, tokens.values / _GPT3_LENGTH)
     if samples and batch and batch > 0:
         step = source.columns.pop("step", None)
         # Some logs give their samples the name of step, in the events that have no other count.
         if step and step.values.max() > samples.values.max() / 2 and batch > 2:
             samples = merged([step, samples])
         source.put("update", Column(samples.rows, np.ceil(samples.values / batch)))
-        source.state("samples_count over global_batch_size", step="update")
+        source.state("its samples over its global_batch_size", step="update")
         source.counts("update", UPDATES, "the log states its batch", STATED)
     if (peak := source.number("opt_base_learning_rate")) and peak > 0:
         source.schedule = _schedule(source, peak)
