@@ -33,6 +33,7 @@ class Run:
         schedule: The rate of every update, or None if that cannot be known.
         obstacle: Why `schedule` is None, and the option that would mend it.
         warnings: Each thing that was assumed, dropped, merged or overridden, as a sentence.
+        is_scaled: Whether the updates in one of the log's steps are known, and have been applied.
         reading: How its columns were read, and on what grounds.
         rivals: The losses that could each be meant, if the choice is open.
         settings: The settings that its file or store keeps, by name.
@@ -56,17 +57,13 @@ class Run:
     schedule: Schedule | None = None
     obstacle: str | None = None
     warnings: list[str] = field(default_factory=list)
+    is_scaled: bool = False
     reading: Reading = field(default_factory=Reading)
     rivals: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
     optimizer: str | None = None
     passes: float | None = None
     planned: Schedule | None = None
-
-    @property
-    def is_scaled(self) -> bool:
-        """Whether the updates in one of the log's steps are known, and have been applied."""
-        return self.reading.updates_per_step is not None
 
     @property
     def loss_is_fixed(self) -> bool:

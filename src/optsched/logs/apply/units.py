@@ -31,6 +31,7 @@ _DOUBTS = {
 def in_updates(run: Run) -> Run:
     """The run with its reading's offset and scale. Of a step's several values, the last."""
     offset, scale = run.reading.step_offset or 0, run.reading.updates_per_step or 1
+    run.is_scaled = run.reading.updates_per_step is not None
     if run.is_scaled and run.last_step * scale > MAX_STEPS:
         raise InputError(
             f"With `updates_per_step` {scale:g}, {run.name} would have more than the limit of "

@@ -21,7 +21,7 @@ def with_scale(run: Run) -> Reading:
         curves = [curve.finite() for curve in trained or run.rates or run.losses.values()]
         offset = any(curve.steps[:1].tolist() == [0] for curve in curves)
         return reading.decide(ASSUMED, "epochs count from 0", step_offset=int(offset) or None)
-    if run.is_scaled:
+    if reading.updates_per_step is not None:
         offset = unit in (CALLS, MICRO_BATCHES) and reading.updates_per_step != 1
         return reading.decide(ASSUMED, f"{unit} count from 0", step_offset=int(offset) or None)
     is_open = reading.basis("step_unit") == ASSUMED and reading.basis("step") != GIVEN
