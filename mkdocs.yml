@@ -45,6 +45,7 @@ nav:
       - python.md
   - Planning a run:
       - logs.md
+      - collect.md
       - forecast.md
       - planning.md
       - planning-model.md

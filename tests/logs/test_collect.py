@@ -8,6 +8,7 @@ import struct
 from pathlib import Path
 
 import pytest
+from manual import check_page
 from typer.testing import CliRunner
 
 from optsched.cli.collect import app
@@ -337,3 +338,7 @@ def test_the_command(tmp_path):
         collect("a/metrics.csv")
     with pytest.raises(InputError, match="No run was found"):
         collect_runs([tmp_path / "runs.csv"])
+
+
+def test_the_page_runs_as_written(tmp_path):
+    assert check_page("docs/collect.md", tmp_path)
