@@ -7,25 +7,32 @@ import pandas as pd
 from optsched.asymptotics import exponents
 from optsched.config.theory import Fig1c
 from optsched.figures.drawing import Drawing, horizon, plot_slope
-from optsched.figures.style import EXCESS_LOSS, ordered_colors, panels, plain_ticks
+from optsched.figures.style import ordered_colors, panels, plain_ticks
 from optsched.scaling import fit_exponent
 
 _MARKERS = "xs^vD"
+# A smaller model's curve would be hidden under the largest one's.
+_SMALLER: dict[str, Any] = {"linestyle": "", "marker": "x", "markevery": 4, "markersize": 4}
 
 
 def draw_panel(axes: Any, table: pd.DataFrame) -> None:
-    """Lines for the largest N, dotted lines for the others, and a dot at each best rate."""
+    """Lines for the largest N, crosses for the others, and a dot at each best rate."""
+    if "loss" not in table:  # As earlier releases wrote it, with a teacher for each student.
+        table = table.assign(loss=table["excess_loss"])
     largest, horizons = table["features"].max(), table.groupby("steps")
     for (steps, curves), color in zip(horizons, ordered_colors(len(horizons)), strict=True):
         for features, curve in curves.groupby("features"):
-            look = {"label": horizon(steps)} if features == largest else {"linestyle": ":"}
-            axes.loglog(curve["lr"], curve["excess_loss"], color=color, **look)
+            look = {"label": horizon(steps)} if features == largest else _SMALLER
+            axes.loglog(curve["lr"], curve["loss"], color=color, **look)
         best = curves[curves["best"] & (curves["features"] == largest)]
-        axes.plot(best["lr"], best["excess_loss"], "o", color=color, markersize=4.5)
-    axes.plot([], [], ":", color="grey", label="smaller $N$")
-    lowest, highest = table.loc[table["best"], "excess_loss"].agg(["min", "max"])
-    axes.set(xlabel=r"constant learning rate $\eta$", ylabel=EXCESS_LOSS)
-    axes.set_ylim(lowest / 1.3, highest * 250)
+        axes.plot(best["lr"], best["loss"], "o", color=color, markersize=4.5)
+    axes.plot([], [], color="grey", label="smaller $N$", **_SMALLER)
+    lowest, highest = table.loc[table["best"], "loss"].agg(["min", "max"])
+    axes.set(
+        xlabel=r"constant learning rate $\eta$",
+        ylabel=r"loss above the label noise, $L-\sigma_0^2$",
+    )
+    axes.set_ylim(lowest / 1.3, highest * 150)
     axes.legend(ncols=2, loc="upper left", columnspacing=0.8)
 
 

@@ -9,6 +9,9 @@ from optsched.config.theory import Fig8
 from optsched.figures.drawing import Drawing, plot_law, plot_slope
 from optsched.figures.style import COLORS, EXCESS_LOSS, LABELS, panels
 
+# Three curves nearly coincide, so later dots are smaller.
+_DOTS = {"constant": 3.2, "optimal": 7.5, "ramp": 5, "joint": 2.4}
+
 
 def draw(table: pd.DataFrame, section: Fig8) -> Drawing:
     """The figure, from the `table` that the study made for `section`."""
@@ -17,9 +20,9 @@ def draw(table: pd.DataFrame, section: Fig8) -> Drawing:
     for strategy, rows in table.groupby("strategy", sort=False):
         final, run = (rows[rows["kind"] == kind] for kind in ("final", "trajectory"))
         fit = plot_law(laws, final["samples"], final["excess_loss"], strategy)
+        laws.lines[-1].set_markersize(_DOTS[strategy])
         if strategy == "optimal":
-            label = f"theory: {theory.optimal:.3f}"
-            plot_slope(laws, final["samples"], final["excess_loss"], theory.optimal, label)
+            best = final
         last = run.iloc[-1]
         label = f"{LABELS[strategy]}, {last['steps']:,} steps"
         losses.loglog(run["step"], run["excess_loss"], color=COLORS[strategy], label=label)
@@ -35,11 +38,13 @@ def draw(table: pd.DataFrame, section: Fig8) -> Drawing:
             f"exponent {fit}; with {section.samples:,} samples, "
             f"{last['excess_loss']:.4e} in {last['steps']:,} steps"
         )
+    label = f"theory's slope: {theory.optimal:.3f}"  # Set low, as three curves lie on it.
+    plot_slope(laws, best["samples"], best["excess_loss"] / 2, theory.optimal, label)
     laws.set(title="(a) final loss", xlabel="samples", ylabel=EXCESS_LOSS)
-    laws.set_ylim(bottom=laws.get_ylim()[0] / 3)
+    laws.set_ylim(bottom=laws.get_ylim()[0] / 10)
     laws.legend(title="exponent", loc="lower left", alignment="left")
     losses.set(title=f"(b) with {section.samples:,} samples", xlabel="step $t$", ylabel=EXCESS_LOSS)
-    losses.set_ylim(bottom=losses.get_ylim()[0] / 3)
+    losses.set_ylim(bottom=losses.get_ylim()[0] / 12)
     losses.legend(loc="lower left")
     rates.set(title="(c) their rates", xlabel="$t/T$", ylabel=r"learning rate $\eta$")
     batches.set(title="(d) their batches", xlabel="$t/T$", ylabel="batch size $m$")

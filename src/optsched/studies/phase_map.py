@@ -12,7 +12,7 @@ from optsched.control.tuning import FamilyName
 from optsched.scaling import fit_exponent
 from optsched.studies.shared import logged, model_of
 
-_FAMILIES: tuple[FamilyName, ...] = ("cosine", "linear", "wsd")
+_FAMILIES: tuple[FamilyName, ...] = ("cosine", "linear", "wsd", "polynomial")
 
 
 def run(section: PhaseMap) -> pd.DataFrame:
