@@ -96,6 +96,12 @@ def test_ramp_matches_its_known_loss_and_rounds_to_the_budget():
         assert theory.batch_ramp(paper(5), 1000, steps=steps).samples == 1000
 
 
+@pytest.mark.parametrize(("b", "lr_max"), [(5, 1), (5, 1.7), (5, 0.3), (3.6, 1)])
+def test_the_hard_ramp_starts_at_a_stable_batch(b, lr_max):
+    ramp = theory.batch_ramp(paper(b), 10**5, lr_max)
+    assert ramp.samples == 10**5 and evaluate(ramp, paper(b)).excess_loss < 0.01
+
+
 def test_the_phases_meet_at_a_equals_b():
     assert [theory.phase(2, b) for b in (1.9, 2, 2.1)] == ["easy", "boundary", "hard"]
     below, at, above = (vars(theory.exponents(2, 2 + d)) for d in (-1e-9, 0, 1e-9))

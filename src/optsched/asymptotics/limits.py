@@ -7,9 +7,12 @@ import numpy as np
 from optsched.asymptotics.continuum import apportion
 from optsched.errors import InputError, check_count, check_number, check_type
 from optsched.model.model import Model
-from optsched.model.spectrum import PowerLaw
+from optsched.model.spectrum import PowerLaw, power_sum
 from optsched.schedules.grid import midpoints, stairs
 from optsched.schedules.schedule import MAX_BATCH, MAX_ROWS, MAX_STEPS, Floats, Schedule
+
+# A ramp starts at this many times the least stable batch.
+_STABLE_MARGIN = 1.25
 
 
 def total_rate(model: Model, samples: float) -> float:
@@ -87,15 +90,24 @@ def batch_ramp(
         samples: The budget.
         lr_max: The constant rate.
         steps: T, at most 10⁶. The default is χ₀/`lr_max`, or as many steps as start the ramp at
-            a batch of 1 if that is fewer, as in the hard phase.
+            a batch that is stable at that rate, if that is fewer, as in the hard phase.
     """
     b = _constants(model)[1]
     samples = check_count("samples", samples, at_most=MAX_BATCH)
     check_number("lr_max", lr_max, above=0)
     if steps is None:
-        steps = max(round(min(total_rate(model, samples) / lr_max, samples / (2 * b))), 1)
+        most = samples // (2 * b * _stable_batch(model, lr_max))
+        steps = max(round(min(total_rate(model, samples) / lr_max, most)), 1)
     steps = check_count("steps", steps, at_most=min(samples, MAX_ROWS))
     return Schedule(np.full(steps, lr_max), apportion(ramp_shares(b, steps), samples))
+
+
+def _stable_batch(model: Model, lr: float) -> int:
+    """A batch at which the constant rate `lr` is safely below 2/((1 + 1/m) λ₁ + Σλ/m)."""
+    if lr >= 2:
+        raise InputError(f"No batch is stable at an `lr_max` of {lr:g}; it must be below 2.")
+    trace = power_sum(_constants(model)[1], 1, model.spectrum.features)
+    return math.ceil(_STABLE_MARGIN * lr * (1 + trace) / (2 - lr))
 
 
 def _constants(model: Model) -> tuple[float, float, float]:
