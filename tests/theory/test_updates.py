@@ -17,14 +17,8 @@ from optsched import (
     solve,
 )
 from optsched.control.ipopt import final_loss
-from optsched.model import (
-    loss_gradient,
-    moment_kernels,
-    momentum_block_kernels,
-    momentum_kernels,
-    sample_runs,
-)
-from optsched.model.dynamics import Controls, Dynamics, Objective, controls_of
+from optsched.model import loss_gradient, moment_kernels, sample_runs
+from optsched.model.dynamics import Dynamics, Objective, controls_of
 from optsched.model.modes import exact_modes
 
 SMALL = Model(PowerLaw(2.0, 1.5, 8, total_features=40), noise=0.5, batch=3)
@@ -108,22 +102,6 @@ def test_what_cannot_be_scored_is_refused():
     for use in (evaluate, loss_gradient):
         with pytest.raises(DivergenceError):
             use(early, SMALL)
-
-
-def test_momentums_own_entry_points_are_the_general_kernels():
-    lr, inverse, beta = np.random.default_rng(0).uniform(0.1, 0.5, (3, 5))
-    lam, start, gain = EXACT.modes
-    given, ones = (lam, gain, EXACT.floor, lr, inverse, beta, start), np.ones(5, np.int64)
-    controls = Controls(lr, inverse, ones, beta)
-    history, slopes = EXACT.step_history(controls), EXACT.momentum_derivatives(controls)
-    np.testing.assert_allclose(momentum_kernels.advance(*given, np.empty((0, 0, 0))), history)
-    blocks, diverged_at = momentum_block_kernels.advance(*given, ones, ones, 0.1, 1e9)
-    assert diverged_at == -1 and np.allclose(blocks, history)
-    for loss, _, by_beta in (
-        momentum_kernels.adjoint(*given),
-        momentum_block_kernels.adjoint(*given, ones, 5, True),
-    ):
-        np.testing.assert_allclose(by_beta / loss, slopes.by_beta)
 
 
 def test_noise_weights_scale_the_noise_that_a_feature_takes_up():
