@@ -117,6 +117,13 @@ theory:
     horizons: {first: 1e6, last: 1e9, count: 4}
     xi: [0, 0.15, 0.3, 0.6, 0.75]  # each phase adds its predicted best
     delta: [0, 0.25, 0.5, 1, 2, 3, 5, 9]
+    anytime_pairs:  # for the claims about t^−δ, on both sides of a = 2b
+      - {a: 3.5, b: 2}
+      - {a: 2, b: 1.5}
+      - {a: 3.5, b: 5}
+      - {a: 4, b: 1.5}
+      - {a: 6, b: 2}
+      - {a: 8, b: 2}
     claim_pairs:
       - {a: 3.5, b: 2}
       - {a: 2, b: 1.5}
@@ -169,10 +176,56 @@ theory:
     lr_max: 1
     free_lr_max: 1e12
     horizons: {first: 100, last: 1e7, count: 6}
+  averaging:  # not in the default target
+    easy: {a: 3.5, b: 2}
+    hard: {a: 3.5, b: 5}
+    features: inf
+    noise: 0.5
+    batch: 5
+    lr_max: 1
+    horizons: {first: 100, last: 1e8, count: 7}
+    fit_from: 1000
+    steps: 10000  # the horizon whose schedules are drawn
+    anytime_horizons: {first: 100, last: 100000, count: 10}  # where one run may be stopped
+    claim_pairs:
+      - {a: 2, b: 1.5}
+      - {a: 4, b: 3}
+      - {a: 1.5, b: 2}
+      - {a: 2, b: 3}
+  two_rates:  # not in the default target
+    pairs:  # these suggested the conjecture, and the first is drawn
+      - {a: 1.3, b: 2.8}
+      - {a: 1.5, b: 4}
+      - {a: 2, b: 2.8}
+      - {a: 3.5, b: 5}
+    test_pairs:  # only these judge it
+      - {a: 1.5, b: 3.5}
+      - {a: 1.6, b: 6}
+      - {a: 1.8, b: 4}
+      - {a: 2, b: 5}
+      - {a: 1.8, b: 2.4}
+      - {a: 2.5, b: 3}
+      - {a: 3, b: 4}
+    features: inf
+    noise: 0.7
+    batch: 4
+    lr_max: 1
+    horizons: {first: 1000, last: 1e8, count: 11}
+    fit_from: 10000
+    steps: 100000  # the horizon whose schedule is drawn, and checked on twice the knots
   tolerances:  # of the claims
     standard_errors: 4
     exponent: 0.01
     relative: 0.05
+
+# ---- Your own work (docs/research.md) ----
+# A variant of a figure lists only what differs. This one is the target fig5_noisy.
+# variants:
+#   fig5:
+#     noisy: {noise: 2}
+# Settings for your own rules, which read them as config["custom"]. They are not checked.
+# custom:
+#   warmups: [10, 100]
 
 # ---- Deep-learning experiments (docs/experiments.md) ----
 

@@ -26,6 +26,18 @@ theory:
   phase_map: {a: [1.5, 3], b: [1.5, 3], horizons: {first: 30, last: 300, count: 3}, steps: 100}
   sampled: {runs: 2000}
   degenerate: {samples: 1e5, steps: 2000}
+  averaging:
+    horizons: {first: 10, last: 90, count: 3}
+    fit_from: 10
+    steps: 30
+    anytime_horizons: {first: 5, last: 20, count: 3}
+    claim_pairs: []
+  two_rates:
+    pairs: [{a: 1.3, b: 2.8}]
+    test_pairs: [{a: 2, b: 4}]
+    horizons: {first: 8, last: 32, count: 3}
+    fit_from: 8
+    steps: 16
   momentum_limit:
     pairs: [{a: 1.3, b: 2.8}, {a: 1.5, b: 2}, {a: 2, b: 4}]
     horizons: {first: 8, last: 64, count: 4}

@@ -6,13 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
+from manual import ROOT
 
-from optsched import asymptotics
+from optsched import Schedule, asymptotics
 from optsched.claims import laws
-from optsched.claims.limits import across_pairs, judge_law, measure
+from optsched.claims.limits import across_pairs, judge_law, least_limit, measure
+from optsched.config.load import load_config
 from optsched.config.theory import Fig6, Limits
 from optsched.scaling import extrapolate_exponent, fit_exponent
-from optsched.studies import fig6
+from optsched.studies import fig6, scaling_form
 from optsched.studies.shared import best_schedule, final_row, model_of
 
 STEPS = np.geomspace(1e6, 1e9, 7)
@@ -40,6 +43,31 @@ def test_extrapolation_finds_what_a_fit_misses():
     loss = STEPS**-0.2 * np.exp(10 * STEPS**-0.25)
     assert abs(fit_exponent(STEPS, loss).exponent - 0.2) > 0.03
     assert extrapolate_exponent(STEPS, loss).exponent == pytest.approx(0.2, abs=1e-3)
+
+
+def test_a_distance_levels_off_only_if_it_has_a_floor():
+    assert 0.15 < least_limit(0.2 + STEPS**-0.2) < 0.2
+    for falling in (STEPS**-0.05, 1 / np.log(STEPS), 1 - 0.01 * np.log(STEPS)):
+        assert least_limit(falling) < 0
+
+
+def test_the_distance_from_the_hard_anneal_is_of_its_shape_alone():
+    left = np.minimum((10**5 - 0.5 - np.arange(10**5)) / 7000, 1)
+    assert fig6._anneal_distance(Schedule(0.5 * left**3), 2, 0.5) < 1e-3
+    assert fig6._anneal_distance(Schedule(0.5 * left), 2, 0.5) > 0.2
+
+
+@pytest.mark.parametrize(("wrong", "verdicts"), [(False, "holds holds"), (True, "holds fails")])
+def test_the_anytime_law_fails_without_its_crossover(wrong, verdicts, monkeypatch):
+    def exponents(a, b):
+        right = asymptotics.exponents(a, b)
+        return replace(right, anytime_power_law=right.constant) if wrong else right
+
+    for module in (laws, scaling_form):
+        monkeypatch.setattr(module, "exponents", exponents)
+    section = load_config(yaml.safe_load((ROOT / "config.yaml").read_text())).theory.scaling_form
+    found = laws._anytime(scaling_form._anytime(section).assign(kind="anytime"), section, 0.01)
+    assert [judge_law(law, 0.01).verdict for law in found] == verdicts.split()
 
 
 def test_too_few_points_or_a_drift_that_does_not_slow_settle_nothing():

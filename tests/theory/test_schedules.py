@@ -79,6 +79,13 @@ def test_a_newer_column_is_stored_and_is_refused_unless_asked_for(tmp_path, colu
                 take(plan)
 
 
+@pytest.mark.parametrize("count", [1, 123_457, 10**7])
+def test_a_long_tail_average_has_exactly_its_steps(count):
+    schedule = schedules.tail_average(10**7, 0.1, count, warmup=10)
+    assert schedule.lengths[schedule.average_weight > 0].sum() == count
+    assert schedule.average_weight.max() == pytest.approx(1 / count)
+
+
 def test_other_columns_are_no_misspellings(tmp_path):
     (tmp_path / "s.csv").write_text("step,lr,average_lr,weight_decay,decoder_lr\n0,0.5,1,1,1\n")
     assert read_schedule(tmp_path / "s.csv") == Schedule([0.5])

@@ -82,7 +82,7 @@ def test_every_figure_and_table_is_built_with_provenance(project):
     assert "(a-1)/a" in (project / "results/tables/table1.tex").read_text()
     table = read_frame(project / "results/tables/claims.csv").set_index("id")
     assert ",".join(table.columns) == "claim,predicted,measured,tolerance,verdict,evidence"
-    assert (len(table), (table["verdict"] == "not run").sum()) == (25, 5)
+    assert (len(table), (table["verdict"] == "not run").sum()) == (31, 5)
     assert table.loc["recursion_momentum", "verdict"] == "holds"
     assert table.loc["optimal_easy", "verdict"] == "inconclusive"  # T ≤ 300 settles no exponent.
     limits = read_frame(project / "results/tables/limits.csv").query("id == 'optimal_easy'")
@@ -138,10 +138,14 @@ def test_the_report_holds_captions_results_and_parameters(project):
     page = (project / "report.html").read_text()
     for text in ("split into bias", "hard: final variance", "smaller_features", "ramp_degenerate"):
         assert text in page
+    assert "data:application/pdf" in page
 
 
-def test_the_momentum_study_builds(project):
-    snakemake(project, "momentum_limit")
+def test_the_long_studies_build(project):
+    snakemake(project, "momentum_limit", "beyond")
+    findings = read_frame(project / "results/tables/findings.csv")
+    assert len(findings) == 4 and "(2, 4)" in findings["evidence"].iloc[-1]
+    assert "(1.3, 2.8)" not in findings["evidence"].iloc[-1]  # It suggested the conjecture.
     gains = read_frame(project / "results/figures/momentum_limit.csv")
     assert gains["gain"].min() >= 1 and set(gains["strategy"]) == {"momentum", "momentum_free"}
 
@@ -165,7 +169,7 @@ def test_a_folder_of_the_first_release_still_builds_its_figures_and_claims(tmp_p
     snakemake(folder, "theory", source=Path(optsched.__file__).parents[1])
     assert all((folder / f"results/figures/{name}.png").exists() for name in FIGURES)
     table = read_frame(folder / "results/tables/claims.csv").set_index("id")
-    assert len(table) == 25 and table.loc["scaling_form", "verdict"] == "holds"
+    assert len(table) == 31 and table.loc["scaling_form", "verdict"] == "holds"
     assert "(2, 3)" in table.loc["constant_hard", "evidence"]  # A pair that its config lacks.
 
 
@@ -179,4 +183,4 @@ def test_studies_that_the_first_release_stored_are_still_drawn_and_judged(projec
         drawing = import_module(f"optsched.figures.{name}").draw(old[name], getattr(theory, name))
         assert drawing.facts
     verdicts = {claim.id: claim.verdict for claim in claims.judge(studies | old, theory)}
-    assert len(verdicts) == 20 and verdicts["compute_easy"] == "inconclusive"
+    assert len(verdicts) == 26 and verdicts["compute_easy"] == "inconclusive"

@@ -16,6 +16,9 @@ except InputError as error:
     raise WorkflowError(str(error)) from None
 
 
-def entry(name, without=None):
+ENTRIES = settings.entries()
+
+
+def entry(name, without=()):
     """One entry of the theory's config as text, so that Snakemake sees when it changes."""
-    return getattr(settings.theory, name).model_dump_json(exclude={without})
+    return ENTRIES[name].section.model_dump_json(exclude=set(without))

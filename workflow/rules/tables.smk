@@ -57,3 +57,27 @@ rule limits:
         code=fingerprint("optsched.claims.laws", "optsched.files.frames"),
     script:
         "../scripts/tabulate_limits.py"
+
+
+rule findings:
+    """This project's own results, judged as the paper's claims are, and kept apart from them."""
+    input:
+        **{name: study_files(name) for name in ("averaging", "two_rates")},
+    output:
+        report(
+            "results/tables/findings.csv",
+            caption="../report/findings.rst",
+            category="Beyond the paper",
+            labels={"name": "findings", "file": "table"},
+        ),
+        multiext("results/tables/findings", ".md", ".tex", ".rst"),
+    log:
+        "results/logs/findings.log",
+    conda:
+        "../../envs/theory.yaml"
+    params:
+        tolerances=entry("tolerances"),
+        pairs=entry("two_rates"),
+        code=fingerprint("optsched.claims.findings", "optsched.files.frames"),
+    script:
+        "../scripts/tabulate_findings.py"

@@ -13,14 +13,42 @@ THEORY_FIGURES = [
     "phase_map",
 ]
 THEORY_STUDIES = [*THEORY_FIGURES, "sampled", "degenerate"]
-MOMENTUM_PAIRS = {f"a{p.a!r}_b{p.b!r}": p for p in settings.theory.momentum_limit.pairs}
+# These take minutes, so the default target leaves them out.
+LONG_FIGURES = ["averaging", "two_rates", "momentum_limit"]
+# These have a job for each pair (a, b) under these keys, so that a killed run keeps the others.
+PAIR_KEYS = {"two_rates": ["pairs", "test_pairs"], "momentum_limit": ["pairs"]}
+
+
+def with_variants(kinds):
+    """The names of these entries, and of their variants."""
+    return [name for name, found in ENTRIES.items() if found.kind in kinds]
+
+
+def study_files(name):
+    """What the study of an entry writes."""
+    kind, section = ENTRIES[name]
+    if kind not in PAIR_KEYS:
+        return [f"results/studies/{name}.csv"]
+    pairs = dict.fromkeys(pair for key in PAIR_KEYS[kind] for pair in getattr(section, key))
+    return [f"results/studies/{name}/a{pair.a!r}_b{pair.b!r}.csv" for pair in pairs]
+
+
+def study_code(wildcards):
+    return fingerprint(f"optsched.studies.{ENTRIES[wildcards.study].kind}")
 
 
 rule theory:
-    """Every figure and table of the theory: the default target."""
+    """Every figure and table of the paper's theory: the default target."""
     input:
-        expand("results/figures/{name}.png", name=THEORY_FIGURES),
+        expand("results/figures/{name}.png", name=with_variants(THEORY_FIGURES)),
         expand("results/tables/{name}.csv", name=["table1", "claims", "limits"]),
+
+
+rule beyond:
+    """This project's own results: averaging, and momentum with two rates."""
+    input:
+        expand("results/figures/{name}.png", name=with_variants(["averaging", "two_rates"])),
+        "results/tables/findings.csv",
 
 
 rule run_study:
@@ -30,51 +58,54 @@ rule run_study:
     log:
         "results/logs/study_{study}.log",
     wildcard_constraints:
-        study="|".join(THEORY_STUDIES),
+        study="|".join(with_variants([*THEORY_STUDIES, "averaging"])),
     # The two longest start first, so that no core waits for them at the end.
     priority: lambda wildcards: int(wildcards.study in ("fig3", "exponents"))
     conda:
         "../../envs/theory.yaml"
     params:
         section=lambda wildcards: entry(wildcards.study),
-        code=lambda wildcards: fingerprint(f"optsched.studies.{wildcards.study}"),
+        code=study_code,
     script:
         "../scripts/run_study.py"
 
 
 rule study_momentum_pair:
-    """Solve the long momentum study at one (a, b), so that a killed run keeps the other pairs."""
+    """Solve a long study of momentum at one (a, b)."""
     output:
-        "results/studies/momentum_limit/a{a}_b{b}.csv",
+        "results/studies/{study}/a{a}_b{b}.csv",
     log:
-        "results/logs/study_momentum_limit_a{a}_b{b}.log",
+        "results/logs/study_{study}_a{a}_b{b}.log",
+    wildcard_constraints:
+        study="|".join(with_variants(PAIR_KEYS)),
     conda:
         "../../envs/theory.yaml"
     params:
-        section=entry("momentum_limit", without="pairs"),
-        code=fingerprint("optsched.studies.momentum_limit"),
+        section=lambda wildcards: entry(wildcards.study, without=["pairs", "test_pairs"]),
+        code=study_code,
     script:
         "../scripts/run_momentum_pair.py"
 
 
-for figure in [*THEORY_FIGURES, "momentum_limit"]:
+for figure in with_variants([*THEORY_FIGURES, *LONG_FIGURES]):
+    drawn_as = ENTRIES[figure].kind
 
     rule:
         """Draw one figure of the theory from its study."""
         name:
             figure
         input:
-            (
-                expand("results/studies/momentum_limit/{pair}.csv", pair=MOMENTUM_PAIRS)
-                if figure == "momentum_limit"
-                else f"results/studies/{figure}.csv"
-            ),
+            study_files(figure),
         output:
-            pdf=f"results/figures/{figure}.pdf",
+            pdf=report(
+                f"results/figures/{figure}.pdf",
+                category="PDFs",
+                labels={"name": figure, "file": "PDF"},
+            ),
             png=report(
                 f"results/figures/{figure}.png",
-                caption=f"../report/{figure}.rst",
-                category="Theory",
+                caption=f"../report/{figure if figure == drawn_as else 'variant'}.rst",
+                category="Beyond the paper" if drawn_as in LONG_FIGURES else "Theory",
                 labels={"name": figure, "file": "figure"},
             ),
             csv=report(
@@ -89,6 +120,6 @@ for figure in [*THEORY_FIGURES, "momentum_limit"]:
             "../../envs/theory.yaml"
         params:
             section=entry(figure),
-            code=fingerprint(f"optsched.figures.{figure}", "optsched.figures.drawing"),
+            code=fingerprint(f"optsched.figures.{drawn_as}", "optsched.figures.drawing"),
         script:
             "../scripts/draw_figure.py"

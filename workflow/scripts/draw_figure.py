@@ -8,7 +8,7 @@ from optsched.files.frames import read_frame
 from optsched.files.logs import job_log
 
 with job_log(snakemake.log[0]):
-    section = getattr(load_config(snakemake.config).theory, snakemake.rule)
+    kind, section = load_config(snakemake.config).entries()[snakemake.rule]
     table = pd.concat(map(read_frame, snakemake.input), ignore_index=True)
-    drawing = import_module(f"optsched.figures.{snakemake.rule}").draw(table, section)
+    drawing = import_module(f"optsched.figures.{kind}").draw(table, section)
     drawing.write(snakemake.output.png.removesuffix(".png"), json.loads(snakemake.params.section))

@@ -7,8 +7,7 @@ from optsched.files.logs import job_log
 from optsched.files.results import provenance
 
 with job_log(snakemake.log[0]):
-    name = snakemake.wildcards.study
-    section = getattr(load_config(snakemake.config).theory, name)
-    table = import_module(f"optsched.studies.{name}").run(section)
+    kind, section = load_config(snakemake.config).entries()[snakemake.wildcards.study]
+    table = import_module(f"optsched.studies.{kind}").run(section)
     header = provenance("study", json.loads(snakemake.params.section))
     write_frame(table, snakemake.output[0], header)

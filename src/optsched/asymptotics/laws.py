@@ -89,6 +89,20 @@ def scaling_form_exponent(a: float, b: float, xi: float, delta: float) -> float:
     return min((a - 1) / b * (1 - xi), 1 - (1 - xi) / b, (delta + xi) / (delta + 1))
 
 
+def two_rates_exponent(a: float, b: float) -> float:
+    """This project's conjecture, and not the paper's: the loss exponent of momentum with two rates.
+
+    A memory of T steps is stable with a step of T^−1/b on the summed gradients. That learns as
+    many features as SGD does in T^(2 − 1/b) steps, unless the noise allows only T^1/a.
+
+    Args:
+        a: How fast the target's power falls.
+        b: How fast the eigenvalues fall.
+    """
+    _check(a, b)
+    return (a - 1) / max(a, b * b / (2 * b - 1))
+
+
 def _check(a: float, b: float) -> None:
     check_number("a", a, above=1)
     check_number("b", b, above=1)

@@ -21,6 +21,7 @@ def laws(studies: Mapping[str, pd.DataFrame], settings: Theory) -> list[Law]:
         *strategies(runs, limits, tolerance),
         annealing(studies["fig6"], settings.fig6, tolerance),
         _scaling_form(studies["scaling_form"], settings.scaling_form, tolerance),
+        *_anytime(studies["scaling_form"], settings.scaling_form, tolerance),
         *_ramp(runs, limits, tolerance),
         *_compute(studies["fig7"], settings.fig7, tolerance),
         *_momentum(studies["fig3"], tolerance),
@@ -98,19 +99,38 @@ def _scaling_form(table: pd.DataFrame, section: ScalingForm, tolerance: float) -
     return Law("scaling_form", text, findings)
 
 
+def _anytime(table: pd.DataFrame, section: ScalingForm, tolerance: float) -> Iterator[Law]:
+    """At the paper's δ the loss has that exponent, and at a δ on either side it falls short."""
+    texts = {
+        "anytime_power_law": "For a < 2b, the best t^−δ has δ and exponent (a−1)/(a+b−1)",
+        "anytime_crossover": "For a > 2b, both stay at (2b−1)/(3b−1)",
+    }
+    findings: dict[str, list[Finding]] = {name: [] for name in texts}
+    for pair, rows in by_pair(table, kind="anytime"):
+        best = exponents(*pair).anytime_power_law
+        listed = findings["anytime_crossover" if pair[0] > 2 * pair[1] else "anytime_power_law"]
+        for shift, runs in rows.groupby("shift", sort=False):
+            steps, loss = runs["steps"], runs["excess_loss"]
+            limit = measure(steps, steps**-best / loss if shift else loss, loss + section.noise**2)
+            quantity = f"shortfall at δ {shift:+g}" if shift else "loss"
+            listed.append(compare(quantity, pair, math.nan if shift else best, limit, tolerance))
+    return (Law(name, text, findings[name]) for name, text in texts.items())
+
+
 def _ramp(table: pd.DataFrame, section: Limits, tolerance: float) -> Iterator[Law]:
-    for unit, formula, field in [
-        ("samples", "(a−1)/a", "optimal"),
-        ("steps", "(a−1)/b", "ramp_steps"),
+    for name, phase, unit, field, text in [
+        ("samples", "easy", "samples", "optimal", "(a−1)/a in samples"),
+        ("steps", "easy", "steps", "ramp_steps", "(a−1)/b in steps"),
+        ("hard", "hard", "samples", "optimal", "(a−1)/b, in samples and in steps alike"),
     ]:
         findings = []
-        for pair, runs in by_pair(table, phase="easy", strategy="joint"):
+        for pair, runs in by_pair(table, phase=phase, strategy="joint"):
             loss = runs["excess_loss"]
             limit = measure(runs[unit], loss, loss + section.noise**2)
             predicted = getattr(exponents(*pair), field)
             findings.append(compare("loss", pair, predicted, limit, tolerance))
-        text = f"Under a batch ramp the easy loss has exponent {formula} in {unit}"
-        yield Law(f"ramp_{unit}", text, findings)
+        text = f"Under a batch ramp the {phase} loss has exponent {text}"
+        yield Law(f"ramp_{name}", text, findings)
 
 
 def _compute(table: pd.DataFrame, section: Fig7, tolerance: float) -> Iterator[Law]:
@@ -135,17 +155,20 @@ def _momentum(table: pd.DataFrame, tolerance: float) -> Iterator[Law]:
         ("hard_free", f"{improves}, with η free", "hard", "momentum_free", math.nan),
     ]:
         findings = [
-            compare("lead", pair, predicted, measure(*_ratio(runs, strategy)), tolerance)
+            compare("lead", pair, predicted, measure(*loss_ratio(runs, strategy)), tolerance)
             for pair, runs in by_pair(table, kind="limit", phase=phase)
         ]
-        steps, ratio = _ratio(table.query("kind == 'final' and phase == @phase"), strategy)
+        steps, ratio = loss_ratio(table.query("kind == 'final' and phase == @phase"), strategy)
         remark = (
             f"At the sizes of fig3, up to T = {steps.max():,.0f}, "
             f"the lead is {fit_exponent(steps, ratio)}."
         )
+        if name == "hard_capped":
+            remark += " The cap is that of the authors' notebook; the paper's text states none."
         yield Law(f"momentum_{name}", text, findings, remark)
 
 
-def _ratio(runs: pd.DataFrame, strategy: str) -> tuple[pd.Series, pd.Series]:
+def loss_ratio(runs: pd.DataFrame, strategy: str) -> tuple[pd.Series, pd.Series]:
+    """The horizons of `runs`, and at each the loss of `strategy` over optimal SGD's."""
     losses = runs.pivot(index="steps", columns="strategy", values="excess_loss")
     return losses.index.to_series(), losses[strategy] / losses["optimal"]

@@ -21,6 +21,8 @@ _LEAST_AGREEING = 2
 _PRECISION = 2e-5
 # A slow correction this small can hide behind a faster one, where no fit sees it.
 _LEAST_ERROR = 0.001
+# Fewer points than this on each side of the middle show no trend.
+_LEAST_HALF = 2
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,19 @@ def measure(x: pd.Series, y: pd.Series, total_loss: pd.Series | None = None) -> 
     return replace(limit, error=float(error))
 
 
+def least_limit(values: Sequence[float]) -> float:
+    """A cautious bound below the limit of `values` at horizons evenly spaced in log T, or −inf.
+
+    The first, a middle and the last value fix a geometric series. Its sum is taken twice over.
+    """
+    half = (len(values) - 1) // 2
+    if half < _LEAST_HALF:
+        return -math.inf
+    first, middle, last = values[-1 - 2 * half], values[-1 - half], values[-1]
+    early, late = first - middle, middle - last
+    return last - 2 * late**2 / (early - late) if early > late >= 0 else -math.inf
+
+
 def compare(
     quantity: str, pair: tuple[float, float], predicted: float, limit: Limit, tolerance: float
 ) -> Finding:
@@ -105,8 +120,7 @@ def judge_law(law: Law, tolerance: float) -> Claim:
     for finding in law.findings:
         pairs.setdefault((finding.a, finding.b), []).append(finding)
     if not pairs:
-        evidence = "its study has no rows for this; delete the study and build it again"
-        return Claim(law.id, law.text, math.nan, math.nan, tolerance, "inconclusive", evidence)
+        return unmeasured(law.id, law.text, tolerance)
     deciding = [min(findings, key=_severity) for findings in pairs.values()]
     verdict = across_pairs([finding.verdict for finding in deciding])
     shown = next((finding for finding in deciding if finding.verdict == verdict), deciding[0])
@@ -119,6 +133,12 @@ def judge_law(law: Law, tolerance: float) -> Claim:
     evidence = " ".join([*sentences, law.remark]).strip()
     measured = shown.limit.exponent
     return Claim(law.id, law.text, shown.predicted, measured, tolerance, verdict, evidence)
+
+
+def unmeasured(name: str, text: str, tolerance: float) -> Claim:
+    """The row of a claim, with its `name`, `text` and `tolerance`, that no study has measured."""
+    evidence = "its study has no rows for this; delete the study and build it again"
+    return Claim(name, text, math.nan, math.nan, tolerance, "inconclusive", evidence)
 
 
 def limits_table(laws: Sequence[Law]) -> pd.DataFrame:

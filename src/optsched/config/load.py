@@ -1,10 +1,10 @@
 """Validate the whole configuration before any job starts."""
 
 import re
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import AfterValidator, ValidationError
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
 
 from optsched.config.closed_loop import ClosedLoop
 from optsched.config.cluster import Cluster
@@ -13,6 +13,23 @@ from optsched.config.experiments import Experiments
 from optsched.config.section import Section
 from optsched.config.theory import Theory
 from optsched.errors import InputError
+
+# The entries of `theory` that have no figure.
+_UNDRAWN = ("sampled", "degenerate", "tolerances")
+# In YAML, a key with nothing under it is null.
+_NullIsEmpty = BeforeValidator(lambda value: {} if value is None else value)
+
+
+class Entry(NamedTuple):
+    """A study of the theory.
+
+    Attributes:
+        kind: The key under `theory`, which names the modules that solve and draw it.
+        section: Its settings.
+    """
+
+    kind: str
+    section: Any
 
 
 def _torch_build(name: str) -> str:
@@ -43,6 +60,26 @@ class Config(Section):
     experiments: Experiments
     closed_loop: ClosedLoop
     cooldowns: Cooldowns = Cooldowns()
+    variants: Annotated[dict[str, dict[str, dict[str, Any]]], _NullIsEmpty] = Field(default={})
+    custom: Annotated[dict[str, Any], _NullIsEmpty] = Field(default={})
+
+    def entries(self) -> dict[str, Entry]:
+        """The entries of `theory`, and then each variant under the name FIGURE_VARIANT."""
+        entries = {name: Entry(name, section) for name, section in self.theory}
+        for figure, variants in self.variants.items():
+            if figure not in entries or figure in _UNDRAWN:
+                drawn = ", ".join(name for name, _ in self.theory if name not in _UNDRAWN)
+                raise _bad([f"variants.{figure} is none of the theory's figures ({drawn})"])
+            base = entries[figure].section
+            for name, changes in variants.items():
+                if not re.fullmatch(r"[A-Za-z0-9_]+", name):
+                    raise _bad([f"variants.{figure}.{name} may have only letters, digits and _"])
+                try:
+                    section = type(base).model_validate(_merged(base.model_dump(), changes))
+                except ValidationError as error:
+                    raise _bad(_faults(error, "variants", figure, name)) from None
+                entries[f"{figure}_{name}"] = Entry(figure, section)
+        return entries
 
 
 def load_config(raw: Mapping[str, Any]) -> Config:
@@ -52,16 +89,33 @@ def load_config(raw: Mapping[str, Any]) -> Config:
         raw: The contents of config.yaml.
     """
     try:
-        return Config.model_validate(raw)
+        config = Config.model_validate(raw)
     except ValidationError as error:
-        faults = []
-        for fault in error.errors():
-            key = ".".join(map(str, fault["loc"]))
-            if fault["type"] == "extra_forbidden":
-                faults.append(f"{key} is not a known key")
-            elif fault["type"] == "missing":
-                faults.append(f"{key} is missing")
-            else:
-                found = "" if isinstance(fault["input"], dict) else f" (found {fault['input']!r})"
-                faults.append(f"{key}: {fault['msg'].removeprefix('Value error, ')}{found}")
-        raise InputError(f"Bad configuration: {'; '.join(faults)}.") from None
+        raise _bad(_faults(error)) from None
+    config.entries()
+    return config
+
+
+def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    return base | {
+        key: _merged(base[key], value)
+        if isinstance(value, dict) and isinstance(base.get(key), dict)
+        else value
+        for key, value in changes.items()
+    }
+
+
+def _faults(error: ValidationError, *within: str) -> Iterator[str]:
+    for fault in error.errors():
+        key = ".".join(map(str, (*within, *fault["loc"])))
+        if fault["type"] == "extra_forbidden":
+            yield f"{key} is not a known key" + " (your own go under custom)" * ("." not in key)
+        elif fault["type"] == "missing":
+            yield f"{key} is missing"
+        else:
+            found = "" if isinstance(fault["input"], dict) else f" (found {fault['input']!r})"
+            yield f"{key}: {fault['msg'].removeprefix('Value error, ')}{found}"
+
+
+def _bad(faults: Iterable[str]) -> InputError:
+    return InputError(f"Bad configuration: {'; '.join(faults)}.")

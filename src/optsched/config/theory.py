@@ -254,6 +254,7 @@ class ScalingForm(Setting, Phases):
     """The exponent of T^−ξ (1 − t/T)^δ."""
 
     claim_pairs: ClaimPairs = _EASY_PAIRS + _HARD_PAIRS
+    anytime_pairs: list[Pair] = _pairs((3.5, 2), (2, 1.5), (3.5, 5), (4, 1.5), (6, 2), (8, 2))
     horizons: Horizons
     xi: Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(min_length=2), _Rising]
     delta: Annotated[list[Annotated[float, Field(ge=0, le=50)]], Field(min_length=2), _Rising]
@@ -303,6 +304,43 @@ class MomentumLimit(Setting):
         return self
 
 
+class Averaging(Setting, Phases):
+    """Averaging against decay."""
+
+    lr_max: Positive
+    horizons: Horizons
+    fit_from: Positive
+    steps: Steps
+    anytime_horizons: Horizons
+    claim_pairs: ClaimPairs
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        _check_window(self.fit_from, self.horizons.whole())
+        if self.anytime_horizons.last > MAX_ROWS:
+            raise ValueError("anytime_horizons.last must be at most 1e6")
+        return self
+
+
+class TwoRates(Setting):
+    """Momentum with a second rate. `pairs` suggested the conjecture, and `test_pairs` judge it."""
+
+    pairs: Annotated[list[Pair], Field(min_length=1)]
+    test_pairs: Annotated[list[Pair], Field(min_length=1)]
+    lr_max: Positive
+    horizons: MomentumHorizons
+    fit_from: Positive
+    steps: Steps
+
+    @model_validator(mode="after")
+    def _apart(self) -> Self:
+        _check_window(self.fit_from, self.horizons.whole())
+        every = [*self.pairs, *self.test_pairs]
+        if any(pair.a >= pair.b for pair in every) or len(set(every)) < len(every):
+            raise ValueError("pairs and test_pairs must all differ, and each needs a < b")
+        return self
+
+
 class Tolerances(Section):
     """How far a measurement may be from a claim."""
 
@@ -328,3 +366,27 @@ class Theory(Section):
     degenerate: Degenerate
     momentum_limit: MomentumLimit
     tolerances: Tolerances
+    averaging: Averaging = Averaging(
+        easy=Pair(a=3.5, b=2),
+        hard=Pair(a=3.5, b=5),
+        features=math.inf,
+        noise=0.5,
+        batch=5,
+        lr_max=1,
+        horizons=Horizons(first=100, last=10**8, count=7),
+        fit_from=1000,
+        steps=10**4,
+        anytime_horizons=Horizons(first=100, last=10**5, count=10),
+        claim_pairs=_pairs((2, 1.5), (4, 3), (1.5, 2), (2, 3)),
+    )
+    two_rates: TwoRates = TwoRates(
+        pairs=_pairs((1.3, 2.8), (1.5, 4), (2, 2.8), (3.5, 5)),
+        test_pairs=_pairs((1.5, 3.5), (1.6, 6), (1.8, 4), (2, 5), (1.8, 2.4), (2.5, 3), (3, 4)),
+        features=math.inf,
+        noise=0.7,
+        batch=4,
+        lr_max=1,
+        horizons=MomentumHorizons(first=1000, last=10**8, count=11),
+        fit_from=10**4,
+        steps=10**5,
+    )

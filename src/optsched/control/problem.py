@@ -1,6 +1,7 @@
 """A checked request for an optimal schedule."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -132,7 +133,7 @@ def pose(
     check_choice("optimize", optimize, get_args(Optimize))
     unit = 1 / model.spectrum.top_eigenvalue
     free, caps = free_columns(optimize), {}
-    if not (lr_max is None or isinstance(lr_max, float | int | np.number)):
+    if not (lr_max is None or isinstance(lr_max, float | int | Real)):
         caps[capped_column(optimize)] = each = check_caps(lr_max, steps)
         lr_max = float(each.max())
     constraints = check_constraints(steps, free, caps, **asked)

@@ -72,7 +72,7 @@ def improve_rates(
     by_weight = None if controls.plain else weight_curvature(dynamics, controls)
 
     def columns(x: Floats) -> Columns:
-        return dict(zip(names, x.reshape(len(names), -1), strict=True))
+        return {"lr": x} if by_weight is None else dict(zip(names, x.reshape(2, -1), strict=True))
 
     def schedule(free: Columns) -> Controls:
         return controls.replacing(constraints.impose(free) if constraints else free)

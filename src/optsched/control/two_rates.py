@@ -22,7 +22,8 @@ from optsched.schedules.grid import midpoints
 
 # The distance between the final knots, on the scale of `Knots`. Scouting has half as many.
 SPACING = 1.7
-_SCOUTING_DESCENT, _DESCENT = 1e-2, 3e-4
+# Scouting stops at this gain in the log loss, and finishing at this many times the gap aimed for.
+_SCOUTING_DESCENT, _DESCENT_PER_GAP = 1e-2, 3
 _STEPWISE_UP_TO = 1500
 # The widths of `even_blocks` for scouting and for finishing, and the squarings of `Dynamics`.
 _SCOUTING_WIDTH, _WIDTH, _SQUARINGS = 0.3, 0.12, 5
@@ -53,7 +54,9 @@ def solve_two_rates(problem: Problem, spacing: float = SPACING) -> Candidate:
     found = search(start, 0, 2 * spacing, _SCOUTING_DESCENT)
     found = replace(found, controls=gridded(found.controls, _WIDTH))
     for level in range(0 if short else 1, FINEST_LEVEL):
-        found = search(found.controls, level, spacing, _DESCENT).after(found)
+        found = search(found.controls, level, spacing, _DESCENT_PER_GAP * problem.tolerance).after(
+            found
+        )
         finer = _dynamics(problem, found.controls, level + 1)
         if not abs(finer.log_loss(found.controls) - found.log_loss) > SPECTRUM_ERROR:
             break

@@ -146,7 +146,9 @@ def tail_average(steps: int, peak: float, averaged_steps: int, *, warmup: int = 
     """
     rates = constant(steps, peak, warmup=warmup)
     count = check_count("averaged_steps", averaged_steps, at_most=steps)
-    ends = np.union1d(rates.lengths.cumsum(), [steps - count or steps])
+    ends, first = rates.lengths.cumsum(), steps - count
+    if first and first not in ends:  # The row in which the average begins is cut in two.
+        ends = np.insert(ends, np.searchsorted(ends, first), first)
     lengths, rows = np.diff(ends, prepend=0), np.searchsorted(rates.starts, ends) - 1
     return Schedule(rates.lr[rows], lengths=lengths, average_weight=tail_weights(lengths, count))
 

@@ -25,12 +25,11 @@ def run(section: Limits) -> pd.DataFrame:
         drawn = pair in section.pairs().values()
         labels = {"kind": "final" if drawn else "limit", "phase": pair.phase, **pair.model_dump()}
         for steps in logged(str(pair), [t for t in horizons if drawn or t >= section.fit_from]):
-            ramped = drawn or pair.phase == "easy"  # The paper has no claim about a hard ramp.
-            rows += [row | labels for row in _strategies(section, pair, steps, ramped)]
+            rows += [row | labels for row in _strategies(section, pair, steps)]
     return pd.DataFrame(rows)
 
 
-def _strategies(section: Limits, pair: Pair, steps: int, ramped: bool) -> list[dict[str, Any]]:
+def _strategies(section: Limits, pair: Pair, steps: int) -> list[dict[str, Any]]:
     model, cap, rows = model_of(pair, section), section.lr_max, []
     samples = model.batch * steps
     for strategy in STRATEGIES:
@@ -40,7 +39,7 @@ def _strategies(section: Limits, pair: Pair, steps: int, ramped: bool) -> list[d
     rows[-1]["closed_form_distance"] = _distance(found.schedule, closed)
     if pair.phase == "easy":
         samples = _ramp_budget(model, pair.a / pair.b, cap * steps)
-    if ramped and steps <= samples <= MAX_BATCH:
+    if steps <= samples <= MAX_BATCH:
         joint = solve(model, steps, lr_max=cap, optimize="lr,batch", samples=samples)
         rows.append(final_row(joint, strategy="joint", samples=samples))
     return rows

@@ -18,11 +18,28 @@ from optsched.studies.shared import logged, model_of
 _BLOCK_RATIO = 0.01
 # The horizons that an exponent is extrapolated from.
 _LIMIT_POINTS = 7
+# How far from the best δ of an anytime power law the others are.
+_DELTA_SHIFT = 0.1
 
 
 def run(section: ScalingForm) -> pd.DataFrame:
-    """The study for `section`: the figure's "grid", and the claim's rows of the kind "limit"."""
-    return pd.concat([_grid(section).assign(kind="grid"), _limits(section).assign(kind="limit")])
+    """The study for `section`: the figure's "grid", and the claims' "limit" and "anytime"."""
+    parts = {"grid": _grid, "limit": _limits, "anytime": _anytime}
+    return pd.concat([part(section).assign(kind=kind) for kind, part in parts.items()])
+
+
+def _anytime(section: ScalingForm) -> pd.DataFrame:
+    """Losses under t^−δ, at the δ that the paper calls best, and on both sides of it."""
+    span, rows = section.horizons.model_copy(update={"count": _LIMIT_POINTS}), []
+    for pair in logged("anytime", section.anytime_pairs):
+        model, best = model_of(pair, section), exponents(pair.a, pair.b).anytime_power_law
+        dynamics = Dynamics(compress(model.spectrum, span.last, 1), model.noise_floor)
+        for shift, steps in itertools.product((0, -_DELTA_SHIFT, _DELTA_SHIFT), span.whole()):
+            lengths = block_lengths(steps, _BLOCK_RATIO)
+            lr = (midpoints(lengths) + 1) ** -max(best + shift, 0)
+            loss = dynamics.loss(Controls(lr, np.full(len(lr), 1 / model.batch), lengths))
+            rows.append((pair.phase, pair.a, pair.b, best + shift, shift, steps, loss))
+    return pd.DataFrame(rows, columns=["phase", "a", "b", "delta", "shift", "steps", "excess_loss"])
 
 
 def _limits(section: ScalingForm) -> pd.DataFrame:

@@ -50,9 +50,7 @@ def trajectory(schedule: Schedule, model: Model, **labels: Any) -> list[dict[str
     points = 1 + landmarks(len(curve.step) - 1)
     rows = [schedule.row_at(step - 1) for step in curve.step[points]]
     columns = {name: getattr(curve, name)[points] for name in vars(curve)}
-    for name in ("lr", "batch", "beta"):
-        if (values := getattr(schedule, name)) is not None:
-            columns[name] = values[rows]
+    columns |= {name: values[rows] for name, values in schedule.columns.items()}
     table = pd.DataFrame({"kind": "trajectory", **labels, "steps": schedule.steps, **columns})
     return table.to_dict("records")
 
