@@ -59,7 +59,8 @@ def main() -> None:
         slow, theirs = timed(model, optimize, "ipopt")
         print(
             f"| `{optimize}` | {slow:.1f} s | {theirs.excess_loss:.6e} | {fast * 1e3:.1f} ms "
-            f"| {ours.excess_loss:.6e} | {slow / fast:,.0f} | {seconds:.1f} s | {megabytes:.0f} MB |",
+            f"| {ours.excess_loss:.6e} | {slow / fast:,.0f} "
+            f"| {seconds:.1f} s | {megabytes:.0f} MB |",
             flush=True,
         )
 
