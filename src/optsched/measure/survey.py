@@ -18,8 +18,8 @@ from optsched.measure.optimizers import UpdateRule
 from optsched.measure.progress import Progress
 from optsched.measure.relaxation import relax
 
-# Shares of the budget. The rest is a margin for networks whose forward pass is unusually dear.
-_ON_GRADIENTS, _ON_FORCE, _ON_NOISE = 0.2, 0.36, 0.24
+# Shares of the budget. Most of a forecast's scatter comes from sampling the mean gradient.
+_ON_GRADIENTS, _ON_FORCE, _ON_NOISE = 0.44, 0.32, 0.18
 _FEWEST_PRODUCTS = 12
 
 
