@@ -20,7 +20,7 @@ import numpy as np
 import optsched
 from optsched.measure import measure_features
 
-BATCH, STEPS, WINDOW, SEEDS, TARGET = 8, 3000, 200, 32, 0.05
+BATCH, STEPS, SEEDS, TARGET = 8, 3000, 32, 0.05
 FAMILIES = ("linear", "cosine", "constant")
 
 
@@ -63,30 +63,19 @@ def word_counts(folder: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def real_excess(features: np.ndarray, targets: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """The final excess loss of each seed (rows) under each column of `rates`.
-
-    The last column is constant, where the loss jitters. It is averaged over a window about the end.
-    """
+    """The final excess loss of each seed (rows) under each column of `rates`."""
     outputs, schedules = targets.shape[1], rates.shape[1]
     inputs, wanted = features.astype(np.float32), np.tile(targets, schedules).astype(np.float32)
     weights = np.zeros((SEEDS, features.shape[1], schedules * outputs), np.float32)
     random = np.random.default_rng(1)
-    rates = np.vstack([rates, np.tile(rates[-1] * np.eye(schedules)[-1], (WINDOW // 2, 1))])
-    late = []
-    for step, rate in enumerate(np.repeat(rates / BATCH, outputs, axis=1).astype(np.float32)):
+    for rate in np.repeat(rates / BATCH, outputs, axis=1).astype(np.float32):
         rows = random.integers(len(inputs), size=(SEEDS, BATCH))
         batch = inputs[rows]
         weights -= batch.transpose(0, 2, 1) @ ((batch @ weights - wanted[rows]) * rate)
-        if step >= len(rates) - WINDOW and step % 5 == 0:
-            late.append(weights[..., -outputs:].copy())
     second = features.T @ features / len(features)
     best = np.linalg.lstsq(second, features.T @ targets / len(features), rcond=1e-13)[0]
-
-    def excess(head: np.ndarray) -> np.ndarray:
-        return ((head - best) * (second @ (head - best))).sum((1, 2))
-
-    decayed = map(excess, np.split(weights, schedules, axis=2)[:-1])
-    return np.column_stack([*decayed, np.mean([*map(excess, late)], axis=0)])
+    errors = weights - np.tile(best, schedules)
+    return (errors * (second @ errors)).sum(1).reshape(SEEDS, schedules, outputs).sum(2)
 
 
 def main(images: str, text: str, *only: str) -> None:

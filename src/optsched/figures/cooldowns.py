@@ -49,8 +49,8 @@ def cooldowns(table: pd.DataFrame) -> Drawing:
             ha="right",
             va="top",
         )
-        panel.set(title=f"{fill(label, 100)}\n{facts[label]}", ylabel="fall in loss")
-        panel.set_ylim(bottom=min(0, -done["real"].max()))
+        panel.set_title(f"{fill(label, 100)}\n{facts[label]}", parse_math=False)
+        panel.set(ylabel="fall in loss", ylim=(min(0, -done["real"].max()), None))
         panel.legend(title="● real   ▬ forecast, 90% interval", loc="upper left", ncols=4)
     return Drawing(figure, table, facts)
 
@@ -59,7 +59,7 @@ def measured_peaks(table: pd.DataFrame) -> Drawing:
     """The best peak and its loss against the horizon, from `studies.cooldowns.best_peaks`."""
     figure, ((peaks, losses),) = panels(1, 2, width=3.4)
     label, facts = table["label"].iloc[0], {}
-    figure.suptitle(fill(label, 100), fontsize=9)
+    figure.suptitle(fill(label, 100), fontsize=9, parse_math=False)
     if table["forecast_rate"].isna().all():
         losses.set_axis_off()
         return Drawing(figure, table, {label: _say_why(peaks, "", table)})
