@@ -51,6 +51,7 @@ nav:
       - planning-model.md
       - status.md
       - report.md
+      - measure.md
       - adapters.md
       - export.md
   - The paper:
@@ -73,4 +74,5 @@ nav:
       - api/schedules.md
       - api/theory.md
       - api/forecast.md
+      - api/measure.md
       - api/trainers.md
