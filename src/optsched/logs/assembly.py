@@ -67,7 +67,7 @@ def assemble(source: Source, options: LogOptions, *, rates_only: bool = False) -
         run = Run(name, source.format, unit, {}, [], shown.astype(np.int64), options, label)
         run.columns, run.warnings, run.reading = source.names, list(notes), reading
         run.total = next((usual(total.values) for total in totals if total), None)
-        run.epochs = _beside(rows.epoch, steps) if unit != EPOCHS else None
+        run.epochs = _beside(rows.epoch, steps) if unit != EPOCHS and len(rows.epoch) else None
         run.batch, run.settings = _batch(rows, steps), source.settings
         run.optimizer = optimizer
         _add_curves(run, part, list(losses), list(rates))

@@ -29,6 +29,7 @@ class Rows:
         epochs = (column for n, column in counted.items() if self.counters[n] == Counter.EPOCH)
         self.epoch = next(epochs, self.lead.where(slice(0)))
         self.notes: list[str] = []
+        self._counters: dict[str, Column] = {}
 
     def steps(self, reading: Reading) -> Column:
         """The step of every row that has one."""
@@ -62,6 +63,11 @@ class Rows:
         return self._counted_on(steps, name) if reading.restarts == COUNT_ON else steps
 
     def counter(self, name: str) -> Column:
+        if name not in self._counters:
+            self._counters[name] = self._checked(name)
+        return self._counters[name]
+
+    def _checked(self, name: str) -> Column:
         column = self.source.column(name)
         column = column.where(~np.isnan(column.values))
         values, may_be_fraction = column.values, names.counter(name) in names.AMOUNTS
@@ -95,7 +101,8 @@ class Rows:
         return steps
 
     def places(self, column: Column) -> Counts:
-        return np.searchsorted(self.rows, column.rows)
+        is_whole = len(column) == len(self.rows)
+        return np.arange(len(column)) if is_whole else np.searchsorted(self.rows, column.rows)
 
     def progress(self, steps: Floats) -> Column:
         """The steps of the leading loss."""

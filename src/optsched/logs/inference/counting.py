@@ -37,9 +37,12 @@ def with_counting(rows: Rows, reading: Reading) -> Reading:
     reading = replace(reading, step=name)
     if names.counter(name) == Counter.EPOCH:
         return _by_epochs(rows, name, reading)
-    reading = _with_other_lines(rows, name, _with_other_steps(rows, name, reading))
+    # Where every row has a step, and they never fall, there is little to decide.
+    is_plain = (np.diff(rows.counter(name).at(rows.rows), prepend=0) >= 0).all()
+    if not is_plain:
+        reading = _with_other_lines(rows, name, _with_other_steps(rows, name, reading))
     reading = _with_epochs(rows, name, reading)
-    if reading.restarts != EACH_EPOCH:
+    if not is_plain and reading.restarts != EACH_EPOCH:
         reading = _with_own_counts(rows, name, _with_resets(rows, name, reading))
     basis, reason, unit = _unit(rows, name, reading)
     return reading.decide(basis, reason, step_unit=unit)
@@ -155,6 +158,8 @@ def _with_other_lines(rows: Rows, name: str, reading: Reading) -> Reading:
 
 def _with_epochs(rows: Rows, name: str, reading: Reading) -> Reading:
     """Notice a counter that starts again with each epoch, and find an epoch's length."""
+    if not len(rows.epoch) and reading.restarts != EACH_EPOCH:
+        return reading
     source, progress = rows.source, rows.progress(rows.counted(name, reading))
     at, epochs = progress.values, np.floor(rows.epoch.latest(progress.rows))
     if not len(at):

@@ -21,9 +21,11 @@ _MOST_TEXTS = 6
 
 def stated_optimizer(stored: dict[str, Any], text: str) -> str | None:
     """The optimizer that a log states by itself, in its store or in its opening `text`."""
-    settings = Settings()
+    settings, is_printed = Settings(), any(word in text for word in ("ptim", "opt_", "Adam"))
+    if not stored and not is_printed:
+        return None
     settings.add(stored, "", Authority.LOG)
-    if re.search("[oO]pt[i_]|Adam", text):
+    if is_printed:
         _add_printed(settings, text.split("\n"), "")
     return str(found.value) if (found := meanings.optimizer(settings)) else None
 
