@@ -1,6 +1,6 @@
 """Time averaging and two rates: beside IPOPT at T = 316, and as whole commands at 10⁶ steps.
 
-    python benchmarks/beyond_speed.py
+    python benchmarks/beyond_speed.py [OPTIMIZE ...]
 
 IPOPT is `solve(..., solver="ipopt")`: the same recursion in CasADi, on every feature. It takes a
 minute or two. All times are CPU seconds.
@@ -48,6 +48,8 @@ def main() -> None:
     print("| optimize | IPOPT | its loss | native | its loss | ratio | at 10⁶ steps | memory |")
     print("| --- " * 8 + "|")
     for optimize, a, b, noise, batch in CASES:
+        if sys.argv[1:] and optimize not in sys.argv[1:]:
+            continue
         solve(Model(PowerLaw(a, b, math.inf), noise, batch), 10**4, optimize=optimize)  # Compiles.
         options = f"--a {a} --b {b} --noise {noise} --batch {batch} --optimize {optimize}"
         seconds, megabytes = min(

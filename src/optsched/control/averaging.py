@@ -10,7 +10,7 @@ from optsched.control.problem import Problem
 from optsched.control.rates import improve_rates, solve_rates
 from optsched.control.refinement import refine_by_halving, refine_spectrum
 from optsched.control.stability import stable_rate
-from optsched.control.starts import regrid
+from optsched.control.starts import rate_guesses, regrid
 from optsched.control.tolerances import NOTABLE_GAP
 from optsched.model.dynamics import Controls, Dynamics
 from optsched.model.sgd_kernels import final_only
@@ -24,13 +24,16 @@ _BLOCK_RATIO = 0.25
 # A start stays at this share of the stable rate. The rates and the averaged shares of the run
 # that are scanned for it are this factor apart.
 _PLATEAU_SHARE, _SCAN_FACTOR = 0.8, 3.0
+# The last iterate's optimum is only needed as a rival, so its search stops at this tolerance.
+_RIVAL_GAP = 1.0
 
 
 def solve_average(problem: Problem) -> Candidate:
     """The best rates and weights for `problem`, which are never worse than the last iterate."""
     dynamics, lengths = problem.dynamics(0), problem.grid(_BLOCK_RATIO, _STEPWISE_UP_TO)
+    rough = replace(problem, tolerance=_RIVAL_GAP)
     found = improve_rates(problem, dynamics, _guess(problem, dynamics, lengths))
-    sgd = solve_rates(replace(problem, tolerance=NOTABLE_GAP), stepwise_up_to=0)
+    sgd = improve_rates(rough, dynamics, rate_guesses(problem, dynamics)[0])
     if sgd.log_loss < found.log_loss + NOTABLE_GAP:  # With little noise, averaging does little.
         last = regrid(sgd.controls, lengths)._replace(average_weight=final_only(len(lengths)))
         found = best(found, improve_rates(problem, dynamics, last))

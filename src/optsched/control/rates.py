@@ -33,7 +33,7 @@ from optsched.schedules.schedule import Floats
 # Up to here, a solution in blocks is finished with one control a step if that converges soon.
 _POLISH_UP_TO, _POLISH_ITERATIONS = 10**5, 80
 # Rates and weights can be traded for each other at almost no loss, so that search stops sooner.
-_AVERAGING_DESCENT = 1e-7
+_AVERAGING_STEPWISE_DESCENT, _AVERAGING_BLOCK_DESCENT = 1e-6, 1e-7
 
 
 def solve_rates(problem: Problem, stepwise_up_to: int = STEPWISE_UP_TO) -> Candidate:
@@ -94,7 +94,8 @@ def improve_rates(
         return lbfgs.Point(slopes.log_loss, _joined(by), _joined(curvature), room)
 
     tolerance = STEPWISE_DESCENT if stepwise else problem.tolerance * BLOCK_DESCENT_SHARE
-    tolerance = tolerance if controls.plain else _AVERAGING_DESCENT
+    if not controls.plain:
+        tolerance = _AVERAGING_STEPWISE_DESCENT if stepwise else _AVERAGING_BLOCK_DESCENT
     high = {name: np.zeros(len(controls.lr)) + problem.ceiling(name) for name in names}
     first = _joined(controls.columns)
     minimum = lbfgs.minimize(objective, first, 0.0, _joined(high), tolerance, max_iterations)
