@@ -2,6 +2,7 @@
 
 `formats` turns bytes into named columns. `dialects` say what a known trainer's columns mean, and
 `inference` proposes the rest, with reasons. The outcome is a `Reading`, which `apply` carries out.
+`folders` finds the logs below a folder, and `settings` what a run's files say of its set-up.
 """
 
 from optsched.logs.collecting import collect_runs

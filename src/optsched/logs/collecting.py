@@ -21,7 +21,7 @@ from optsched.logs.run import Run
 from optsched.logs.settings import meanings
 from optsched.logs.settings.gathering import gather
 from optsched.logs.settings.statements import Finding, Settings
-from optsched.logs.source import CONSOLE, JSON_LINES, MLLOG, PATTERN
+from optsched.logs.source import CONSOLE, JSON_LINES, MLLOG, PATTERN, NotALogError
 
 MOST_RUNS = 100_000
 _MOST_LEVELS_UP = 4
@@ -84,7 +84,7 @@ def collect_runs(
             if progress:
                 progress(done["runs"])
         if not found:
-            raise InputError(f"{log} has no losses, only rates.")
+            raise NotALogError(f"{log} has no losses, only rates.")
         return found
 
     search, runs, tops = Search(read, MOST_RUNS), [], set()
@@ -123,17 +123,22 @@ def _condensed(log: Path, run: Run) -> _Read:
         at = run.rates[0].steps if run.rates and not run.options.schedule else run.schedule.starts
         at = at[at <= run.schedule.steps][:: len(at) // 400 + 1]
         rates = [Curve("", at, np.interp(at, run.schedule.starts, run.schedule.lr))]
+    obstacle = run.obstacle if run.rates else None
     return _Read(
-        *(log, run.label, run.step_unit, rates, run.peak_lr, run.settings),
-        *(
-            run.format in (CONSOLE, PATTERN, JSON_LINES, MLLOG),
-            run.total,
-            int(steps[0]),
-            run.last_step,
-        ),
-        *(float(np.median(np.diff(steps))) if len(steps) > 1 else 1.0, final),
-        loss is not None and loss is run.held_out,
-        run.obstacle.removeprefix(run.name).strip(" .") if run.obstacle and run.rates else None,
+        log=log,
+        label=run.label,
+        step_unit=run.step_unit,
+        rates=rates,
+        peak_lr=run.peak_lr,
+        stored=run.settings,
+        is_text=run.format in (CONSOLE, PATTERN, JSON_LINES, MLLOG),
+        total=run.total,
+        first_step=int(steps[0]),
+        last_step=run.last_step,
+        interval=float(np.median(np.diff(steps))) if len(steps) > 1 else 1.0,
+        final_loss=final,
+        is_held_out=loss is not None and loss is run.held_out,
+        obstacle=obstacle and obstacle.removeprefix(run.name).strip(" ."),
     )
 
 

@@ -10,6 +10,7 @@ from typing import Generic, Protocol, TypeVar
 from optsched.errors import InputError
 from optsched.logs.formats.files import USUAL_FILES, is_store, subfolders
 from optsched.logs.log import ROWS
+from optsched.logs.source import NotALogError, TableOfRunsError
 
 # Files that may be anything. Those of the first line that holds a log are a folder's runs.
 _OTHER_FILES = (
@@ -60,7 +61,7 @@ class Search(Generic[Found]):
         errors: list[InputError] = []
         usual = next(filter(None, (self.tried([x], errors) for x in _usual(folder, files))), [])
         # A log that is damaged is worth a word, even if another stands in for it.
-        errors = [error for error in errors if not usual or "has no losses" not in str(error)][:1]
+        errors = [error for error in errors if not usual or not isinstance(error, NotALogError)][:1]
         if (usual and usual[0].step_unit != ROWS) or any(f.suffix == ".wandb" for f in files):
             self.failures += errors
             return usual
@@ -73,7 +74,7 @@ class Search(Generic[Found]):
             own = again if len(again) == 1 and again[0].rates else own
         if len(below) > 1:  # A table with no steps, above several runs, sums them up.
             own = [run for run in own if run.step_unit != ROWS]
-        self.failures += [e for e in errors if not below or "a table of runs" not in str(e)]
+        self.failures += [e for e in errors if not (below and isinstance(e, TableOfRunsError))]
         if len(own) + len(below) > self.most_runs or len(self._seen) > _MOST_FOLDERS:
             raise InputError(
                 f"{folder} holds too many runs or folders; name the runs that you want."

@@ -24,7 +24,7 @@ from optsched.logs.log import UPDATES, Log
 from optsched.logs.options import LogOptions
 from optsched.logs.reading import Reading
 from optsched.logs.run import Run
-from optsched.logs.source import TABLE, Source
+from optsched.logs.source import TABLE, NotALogError, Source
 from optsched.logs.suitability import Losses, judge
 from optsched.schedules import Schedule, as_schedule
 from optsched.schedules.columns import COLUMNS
@@ -181,10 +181,9 @@ def runs_of_file(log: Path, options: LogOptions, *, rates_only: bool = False) ->
     """The runs in one file or store, before files are joined and units converted."""
     try:
         yield from _assembled(files.parse(log, options), options, rates_only=rates_only)
-    except InputError as error:
-        is_unread = "has no losses" in str(error) or "`pattern` finds no" in str(error)
-        if is_unread and (hint := proposal(files.opening(log))):
-            raise InputError(f"{error}{hint}") from error
+    except NotALogError as error:
+        if hint := proposal(files.opening(log)):
+            raise NotALogError(f"{error}{hint}") from error
         raise
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from optsched.errors import InputError, check_choice, check_count, check_number, check_type
@@ -78,11 +78,8 @@ class Reading:
     def decide(self, basis: str, reason: str, **values: Any) -> "Reading":
         """The reading with those of `values` that are still open. The first to decide wins."""
         new = {name: x for name, x in values.items() if x is not None and vars(self)[name] is None}
-        if not new:
-            return self
-        return Reading(
-            **vars(self) | new | {"grounds": self.grounds | dict.fromkeys(new, (basis, reason))}
-        )
+        grounds = self.grounds | dict.fromkeys(new, (basis, reason))
+        return replace(self, **new, grounds=grounds) if new else self
 
     def basis(self, name: str) -> str | None:
         """Whether the decision `name` was "given", "stated" or "assumed"."""

@@ -20,6 +20,14 @@ JSON, JSON_LINES, PATTERN = "JSON", "JSON Lines", "lines by pattern"
 WANDB, MLLOG = "Weights & Biases", "MLPerf events"
 
 
+class NotALogError(InputError):
+    """The file is whole, but holds no series of losses."""
+
+
+class TableOfRunsError(InputError):
+    """The file has a row a run, and not a row a step."""
+
+
 @dataclass(frozen=True)
 class Column:
     """`values[i]` stands in row `rows[i]`. Rows increase, in the order that they were written."""

@@ -12,7 +12,7 @@ from optsched.errors import InputError
 from optsched.files.table import Table
 from optsched.logs.formats.printed import COLOUR
 from optsched.logs.reading import pattern_groups
-from optsched.logs.source import PATTERN, Collector, Source
+from optsched.logs.source import PATTERN, Collector, NotALogError, Source
 
 MOST_SECONDS = 5.0
 # Python cannot interrupt a match that backtracks for ever, so another process does the matching.
@@ -44,7 +44,7 @@ def parse(path: str, blocks: Iterator[tuple[int, str]], pattern: str) -> Source:
                 collector.add(name, np.array(rows), values)
     source = collector.finish()
     if not source.measures:
-        raise InputError(f"`pattern` finds no loss or rate in any line of {path}.")
+        raise NotALogError(f"`pattern` finds no loss or rate in any line of {path}.")
     for name in dict.fromkeys(name for name in groups if name not in source.columns):
         source.note(f"the group {name!r} of `pattern` matches no line")
     source.state("the pattern names it", step="step" if "step" in source.columns else None)

@@ -18,7 +18,7 @@ from optsched.files.jit import kernel
 from optsched.logs import limits
 from optsched.logs.formats.json_records import add_cells, flattened
 from optsched.logs.formats.protobuf import field
-from optsched.logs.source import WANDB, Collector, Source
+from optsched.logs.source import WANDB, Collector, NotALogError, Source
 
 MARK = b":W&B"
 _BLOCK, _HEADER = 2**15, struct.Struct("<IHB")
@@ -47,7 +47,7 @@ def parse(path: str, stream: IO[bytes], asked: frozenset[str]) -> Source:
                     add_cells(collector, name, cells, done + own[:, 2] + 1)
         done += len(batch)
     if not collector.finish().names:
-        raise InputError(f"{path} has no losses: the run logged nothing to its history.")
+        raise NotALogError(f"{path} has no losses: the run logged nothing to its history.")
     return collector.source
 
 

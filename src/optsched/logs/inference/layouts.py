@@ -9,7 +9,7 @@ from optsched.errors import InputError
 from optsched.files.text import printable
 from optsched.logs import limits, names
 from optsched.logs.inference.progress import with_columns
-from optsched.logs.source import Column, Label, Source, merged
+from optsched.logs.source import Column, Label, Source, TableOfRunsError, merged
 from optsched.schedules.schedule import Counts
 
 
@@ -25,8 +25,10 @@ def _refuse_summaries(source: Source) -> None:
     label = source.labels.get("name")
     has_states = {"state", "status", "runtime", "created"}.intersection(source.names)
     is_ours = "final_loss" in source.names and {"log", "parameters"}.intersection(source.names)
-    if is_ours or (label and has_states and 2 * len(label.texts) > len(label.codes) > 1):
-        raise InputError(
+    if (is_ours and "step" not in source.names) or (
+        label and has_states and 2 * len(label.texts) > len(label.codes) > 1
+    ):
+        raise TableOfRunsError(
             f"{source.path} is a table of runs, with only the last values of each; "
             "export a chart of the loss, or each run's history."
         )

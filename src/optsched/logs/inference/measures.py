@@ -10,7 +10,7 @@ from optsched.logs import names
 from optsched.logs.log import Curve
 from optsched.logs.options import LogOptions
 from optsched.logs.reading import ASSUMED, Reading
-from optsched.logs.source import Column, Source
+from optsched.logs.source import Column, NotALogError, Source
 
 # `read_log` prefers a held-out loss with this many values.
 ENOUGH_HELD_OUT = 5
@@ -43,7 +43,7 @@ def candidates(
     if rates_only:
         raise InputError(f"{source.path} has no learning rate{among}; name it with `lr_column`.")
     apart = ", and the file of its rates with `lr_file`" if names.VALUE in source.names else ""
-    raise InputError(
+    raise NotALogError(
         f"{source.path} has no losses{among}; if the loss goes by another name, "
         f"give that with `loss_column`{apart}."
     )
