@@ -119,6 +119,10 @@ def test_every_file_gives_the_same(small, tmp_path, monkeypatch):
         (frame, pd.Series(words)),
     ]:
         same(measure_features(source, labels=wanted), expected)
+    (tmp_path / "titled.csv").write_text("Pets,,,\n,,,\n" + (tmp_path / "named.csv").read_text())
+    same(measure_features("titled.csv"), expected)
+    with pytest.warns(UserWarning, match="'Cat' and 'cat' count as two"):
+        measure_features(features, labels=["Cat", *words[1:]])
     frame.assign(label=labels).to_csv("indexed.csv")
     with pytest.warns(UserWarning, match="row numbers"):
         same(measure_features("indexed.csv"), expected)

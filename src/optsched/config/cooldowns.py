@@ -12,9 +12,9 @@ _Share = Annotated[float, Field(gt=0, lt=1)]
 class Cooldowns(Section):
     """config.yaml explains each key. The defaults are for files that are older than the section."""
 
-    rates: list[Annotated[float, Field(ge=0, le=1)]] = Field([0.3, 0.7], min_length=1)
-    checkpoints: list[_Share] = Field([0.125, 0.5], min_length=1)
-    lengths: list[Annotated[float, Field(gt=0)]] = Field([0.1, 0.333], min_length=1)
+    rates: list[Annotated[float, Field(ge=0, le=1)]] = Field(default=[0.3, 0.7], min_length=1)
+    checkpoints: list[_Share] = Field(default=[0.125, 0.5], min_length=1)
+    lengths: list[Annotated[float, Field(gt=0)]] = Field(default=[0.1, 0.333], min_length=1)
     budget: Annotated[int, Field(ge=200, le=10**6)] = 2000
     scored_targets: PositiveInt = 50_000
 

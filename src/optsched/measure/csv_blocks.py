@@ -57,7 +57,8 @@ def _header(path: Path, text: str) -> Header:
     delimiter, width = min(layouts, key=lambda each: (each[1] == 1, ";\t|, ".index(each[0])))
     found = next(h for h in splits if (h.delimiter, len(h.names)) == (delimiter, width))
     for line in lines[: found.line - 1]:
-        if line.count(delimiter) >= width / 2 and not line.startswith(("#", "sep=")):
+        filled = sum(1 for cell in line.split(delimiter) if cell.strip())
+        if filled > max(width / 2, 1) and not line.startswith(("#", "sep=")):  # It is no title.
             raise InputError(
                 f"{path}, line {found.line}: its {width} cells differ from those above."
             )

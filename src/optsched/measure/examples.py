@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +24,7 @@ _BLOCK_ROWS = 2048
 # Fourth powers of these fit a float.
 _LARGEST = 1e14
 _NAMES = {kind: re.compile(rf"{kind[:-1]}s?([ _]?\d+)?") for kind in ("targets", "labels")}
+_FEATURES = ["features", "X", "x"]
 _ROW_NUMBERS = ("", "unnamed: 0")
 
 Array = NDArray[Any] | StoredArray
@@ -71,6 +73,11 @@ class Examples:
                 outputs = self._one_hot(outputs[:, 0], done)
             yield _finite(inputs, "features", done), _finite(outputs, self._kind, done)
             done += len(inputs)
+        spellings: dict[str, Any] = {}
+        for label in (each for each in self._classes if isinstance(each, str)):
+            plain = normalize("NFKC", label).casefold().strip(" .")
+            if (other := spellings.setdefault(plain, label)) != label:
+                self.notes.append(f"The labels {other!r} and {label!r} count as two classes.")
 
     def _one_hot(self, labels: NDArray[Any], done: int) -> Floats:
         if labels.dtype.kind == "f" and (_finite(labels[:, None], "labels", done) % 1).any():
@@ -99,7 +106,7 @@ class Examples:
 
     def _from_npz(self, path: Path, wanted: Any) -> tuple[Array, Array]:
         names = npz_names(path)
-        used: list[str] = [name for name in ("features", "X", "x") if name in names][:1]
+        used = [name for name in _FEATURES if name in names][:1]
         if not used:
             raise InputError(f"{path} has no array named features; it has {_listed(names)}.")
         used += self._own_outputs(path, names, wanted, str)
