@@ -79,14 +79,15 @@ def measure(x: pd.Series, y: pd.Series, total_loss: pd.Series | None = None) -> 
 def least_limit(values: Sequence[float]) -> float:
     """A cautious bound below the limit of `values` at horizons evenly spaced in log T, or −inf.
 
-    The first, a middle and the last value fix a geometric series. Its sum is taken twice over.
+    The first, a middle and the last value fix a geometric series. Its sum is taken three times
+    over, which also covers a fall as slow as 1/log T.
     """
     half = (len(values) - 1) // 2
     if half < _LEAST_HALF:
         return -math.inf
     first, middle, last = values[-1 - 2 * half], values[-1 - half], values[-1]
     early, late = first - middle, middle - last
-    return last - 2 * late**2 / (early - late) if early > late >= 0 else -math.inf
+    return last - 3 * late**2 / (early - late) if early > late >= 0 else -math.inf
 
 
 def compare(

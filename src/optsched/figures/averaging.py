@@ -25,7 +25,7 @@ _RATIO = "loss over optimal decay's"
 def draw(table: pd.DataFrame, section: Averaging) -> Drawing:
     """The figure, from the `table` that the study made for `section`."""
     figure, grid = panels(4, 2, width=3.6, height=2.3)
-    facts = {}
+    facts: dict[str, str] = {}
     for column, letters, (phase, pair) in zip(
         grid.T, ("aceg", "bdfh"), section.pairs().items(), strict=True
     ):
