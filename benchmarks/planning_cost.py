@@ -1,4 +1,4 @@
-"""Time a fit to Step Law's whole table: python benchmarks/planning_cost.py CURVES.
+"""Time a fit to Step Law's whole table: python benchmarks/planning_cost.py DATA.
 
 It runs the commands as a user would, and prints each one's CPU time, wall time and peak memory. The
 forecast is of 700 of the table's runs, the largest, with their curves. Last comes the exponent ξ by
@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from optsched import forecast
-from optsched.forecast.plans.space import space_of
+from optsched.forecast.plans.space import Choice, space_of
 
 FORECAST_RUNS = 700
 # Sizes and batches that the table has at several lengths.
@@ -54,7 +54,7 @@ def print_exponents(fit: forecast.TableFit) -> None:
         seen = [run.tokens for run in fit.stable if (run.parameters, run.batch) == (size, batch)]
         budgets = np.geomspace(min(seen), max(seen), 6)
         space = replace(space_of(fit, size, budgets[0], batch), warmup=fit.stable[0].warmup)
-        rates = [replace(space, tokens=x).best_rate(batch, 0.1).peak_lr for x in budgets]
+        rates = [replace(space, tokens=x).tuned(Choice(1, batch, 0.1))[1].peak_lr for x in budgets]
         xi = -np.polyfit(np.log(budgets), np.log(rates), 1)[0]
         span = f"{min(seen):.2g} to {max(seen):.2g} tokens"
         print(f"{size / 1e6:.0f}M, batch {batch:,}, {span}: ξ = {xi:.2f}")
@@ -71,4 +71,4 @@ def main(table: Path, scratch: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        main(Path(sys.argv[1]).resolve() / "steplaw" / "runs.csv", Path(folder))
+        main(Path(sys.argv[1]).resolve() / "curves" / "steplaw" / "runs.csv", Path(folder))

@@ -1,4 +1,4 @@
-"""Replay `suggest` on Step Law's sweep: python benchmarks/planning_suggest.py CURVES.
+"""Replay `suggest` on Step Law's sweep: python benchmarks/planning_suggest.py DATA.
 
 Each trial plans one budget of the 429M model. It starts from six random short runs of the smaller
 models, and adds more of those models' runs until a budget of compute is spent. Then it refits, and
@@ -13,7 +13,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from planning import fit_quietly, grids, read, regret, sized
+from planning import fit_quietly, regrets, split
+from planning_tables import grids, table
 
 from optsched.forecast.models.across_sizes.fit import TableFit
 from optsched.forecast.plans.space import space_of
@@ -40,7 +41,7 @@ def replay(strategy: str, small: list[Run], target: list[Run], seed: int) -> lis
     pool = [small[i] for i in np.random.default_rng([seed, len(target)]).permutation(len(small))]
     pool = pool[:POOL]
     known = [run for run in pool if run.settings.tokens < 4.1e9][:FIRST_RUNS]
-    fit, spent, regrets = fit_quietly(known), 0.0, []
+    fit, spent, found = fit_quietly(known), 0.0, []
     for budget in (0, *BUDGETS):
         before = len(known)
         for run in (
@@ -53,12 +54,12 @@ def replay(strategy: str, small: list[Run], target: list[Run], seed: int) -> lis
             spent += cost
         if len(known) > before:
             fit = fit_quietly(known)
-        regrets.append(regret(target, fit.log_finals([run.blocks for run in target])))
-    return regrets
+        found += regrets(target, fit.log_finals([run.blocks for run in target]))
+    return found
 
 
 def main(runs: list[Run]) -> None:
-    small, large = sized(runs, 0, 300), sized(runs, 300, np.inf)
+    small, large = split(runs, "parameters", 3e8)
     targets = [[large[i] for i in grid] for grid in grids(large) if len(grid) >= FULL_GRID]
     print(f"Mean regret in percent, over {len(targets)} grids and {SEEDS} seeds\n")
     print("| compute | 0 | " + " | ".join(f"{budget:g}" for budget in BUDGETS) + " |")
@@ -70,4 +71,4 @@ def main(runs: list[Run]) -> None:
 
 
 if __name__ == "__main__":
-    main(read(Path(sys.argv[1]) / "steplaw"))
+    main(table(Path(sys.argv[1]), "steplaw"))

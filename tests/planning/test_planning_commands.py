@@ -1,10 +1,12 @@
 """The commands, on the example table."""
 
 import csv
+import errno
 import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from typer.testing import CliRunner
 from optsched import forecast
 from optsched.cli.forecast import app
 from optsched.errors import InputError
-from optsched.schedules import read_schedule
+from optsched.schedules import cosine, read_schedule, write_schedule
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 # None in sys.modules makes an import fail, as it would on the plain install.
@@ -114,3 +116,65 @@ def test_suggested_runs_are_a_table_of_runs(optsched):
 def test_options_that_do_not_go_together_are_named(optsched, line, message):
     with pytest.raises(InputError, match=message):
         optsched(line)
+
+
+@pytest.mark.parametrize("candidates", ["", "--candidates sweep/runs.csv"])
+def test_no_log_of_a_table_is_overwritten(optsched, tmp_path, candidates):
+    log = tmp_path / "sweep" / "logs" / "n32_batch4_lr0.4.csv"
+    before = log.read_bytes()
+    with pytest.raises(InputError, match="would overwrite"):
+        optsched(f"suggest fit.json --parameters 256 --tokens 32k {candidates} --out {log}")
+    assert log.read_bytes() == before
+
+
+def test_predict_keeps_the_users_columns_and_what_their_numbers_mean(optsched, tmp_path):
+    (tmp_path / "t.csv").write_text(
+        "parameters;batch;steps;peak_lr;warmup;schedule;Loss;high\n"
+        "256;4;8.000;0,1;20;cosine;9,9;yes\n"
+    )
+    optsched("predict fit.json --runs t.csv --out out.csv")
+    (row,) = rows_of("out.csv")
+    kept = [row[name] for name in ("steps", "peak_lr", "given_loss", "given_high")]
+    assert kept == ["8000", "0.1", "9.9", "yes"] and 1 < float(row["loss"]) < float(row["high"])
+
+
+def test_predict_goes_on_to_the_end_of_a_plan(optsched, tmp_path):
+    write_schedule(whole := cosine(2000, 0.4, warmup=20), "plan.csv")
+    rows = (f"{step},{whole.lr[step]},1.5\n" for step in range(0, 501, 10))
+    (tmp_path / "log.csv").write_text("step,lr,loss\n" + "".join(rows))
+    line = "predict fit.json {} --parameters 128 --batch 16 --out o.csv --json"
+    alone = json.loads(optsched(line.format("plan.csv")))
+    onward = json.loads(optsched(line.format("log.csv --plan plan.csv")))
+    assert onward["final_loss"] == pytest.approx(alone["final_loss"])
+    assert [row["step"] for row in rows_of("o.csv")][-2:] == ["1990", "2000"]
+
+
+def test_a_table_of_sizes_and_tokens_is_planned_from_without_a_file(optsched, tmp_path):
+    rows = [
+        f"{n},{n * k},{name},{1.7 + 400 * n**-0.34 + 400 * (n * k) ** -0.28 + shift}"
+        for n in (1e8, 2e8, 4e8)
+        for k in (10, 40)
+        for name, shift in (("web", 0), ("code", -1))
+    ]
+    (tmp_path / "t.csv").write_text("\n".join(["parameters,tokens,data,final_loss", *rows]))
+    with pytest.raises(InputError, match="give it as `runs`"):
+        optsched("fit t.csv --out f.json")
+    assert "Backtest" in optsched("fit --runs t.csv --out f.json")
+    line = "recommend f.json --compute 1e20 --json --peak-lr 0.002 --set data="
+    web, code = (json.loads(optsched(line + name)) for name in ("web", "code"))
+    assert 6 * web["parameters"] * web["tokens"] <= 1e20 and web["peak_lr"] == 0.002
+    assert web["final_loss"] - code["final_loss"] == pytest.approx(1, abs=0.12)
+
+
+def test_a_full_disk_leaves_the_old_file_with_its_old_sidecar(optsched, tmp_path, monkeypatch):
+    line = f"predict fit.json {LOG} --batch 16 --out o.csv --parameters"
+    optsched(f"{line} 128")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()}
+
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_text", full)
+    with pytest.raises(InputError, match="No space left"):
+        optsched(f"{line} 64")
+    assert {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()} == before

@@ -8,6 +8,7 @@ import pytest
 from optsched import forecast
 from optsched.errors import InputError
 from optsched.forecast import Log
+from optsched.forecast.plans.space import space_of
 from optsched.schedules import Schedule, constant, cosine
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -42,6 +43,25 @@ def test_the_plan_lies_within_its_limits_and_ranges(plan):
     assert largest.steps < plan.schedule.steps / 4 and largest.gap.value > 0
     # In SGD a longer run wants a lower rate.
     assert plan.by_steps.exponent > 0.1
+
+
+@pytest.mark.parametrize("limits", [{"steps": 21_000}, {"batch": 7}, {"max_steps": 300}])
+def test_no_choice_exceeds_the_budget_or_a_limit(fit, limits):
+    space = space_of(fit, 256, 32_000, **limits)
+    for batch in space.batches:
+        assert space.steps(batch) * batch <= 32_000
+        assert space.steps(batch) <= limits.get("max_steps", 21_000)
+
+
+def test_a_ramp_saves_steps_at_about_the_same_loss(plan, true_loss):
+    ramp = plan.ramp.schedule
+    assert ramp.steps < 0.95 * plan.schedule.steps and 31_000 < ramp.samples <= 32_000
+    assert true_loss(ramp, 256, 1) < 1.003 * true_loss(plan.schedule, 256, plan.batch)
+    assert "unchecked on real runs" in str(plan)
+
+
+def test_no_rate_is_called_safe_far_from_where_runs_diverged(fit):
+    assert fit.probed_lr(128, 16) <= 1.2 and fit.probed_lr(4096, 16) is None
 
 
 def test_steps_or_a_batch_fix_the_batch(fit):

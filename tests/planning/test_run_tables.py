@@ -10,6 +10,7 @@ from optsched.forecast.counts import parse_count, show_count
 from optsched.forecast.runs.checks import check_rows, without_repeats
 from optsched.forecast.runs.from_table import finished_run
 from optsched.forecast.runs.table import read_rows
+from optsched.logs import LogOptions
 
 HEADER = "log,parameters,batch,steps,peak_lr,warmup,schedule,min_lr,decay_fraction,final_loss"
 GOOD = ",124M,512k,1000,0.003,100,cosine,,,3.1"
@@ -159,3 +160,77 @@ def test_too_few_and_too_many_runs_are_refused(tmp_path):
         fit_runs(table(tmp_path, GOOD))
     with pytest.raises(InputError, match="at most 4,000"):
         fit_runs(table(tmp_path, *[GOOD] * 4001))
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        (
+            "num_params,global_batch_size,seq_length,train_iters,lr,lr_warmup_iters,"
+            "lr_decay_style,min_lr,val_loss",
+            "124M,250,2048,1000,0.003,100,cosine,0.0003,3.1",
+        ),
+        (
+            "n_params,train_batch_size,max_steps,num_train_epochs,learning_rate,warmup_steps,"
+            "warmup_ratio,lr_scheduler_type,min_lr_rate,eval_loss",
+            "124M,512k,1000,3,0.003,0,0.1,cosine_with_min_lr,0.1,3.1",
+        ),
+        (
+            "parameters,tokens,steps,peak_lr,warmup,schedule,min_lr,final_loss",
+            "124M,512M,1000,0.003,100,cosine,0.0003,3.1",
+        ),
+    ],
+)
+def test_trainers_own_names_are_read(tmp_path, header, row):
+    (ours,) = read(table(tmp_path, ",124M,512k,1000,0.003,100,cosine,0.0003,,3.1"))
+    (theirs,) = read(path := table(tmp_path, row, header=header))
+    assert theirs.settings[:-1] == pytest.approx(ours.settings[:-1]) and theirs.final_loss == 3.1
+    assert not read_rows(path).unused
+
+
+def test_two_names_for_one_column_are_refused_until_one_is_ignored(tmp_path):
+    path = table(tmp_path, "1M,1B,3.1,3.0", header="parameters,tokens,val_loss,train_loss")
+    with pytest.raises(InputError, match="either could be 'final_loss'"):
+        read_rows(path)
+    assert read_rows(path, ignore=["train_loss"]).rows[0].final_loss == 3.1
+    with pytest.raises(InputError, match="has no column 'depth', which `factor` names"):
+        read_rows(path, factors=["depth"])
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 1, 1), (1, 2, 1, 2)])
+def test_a_few_texts_are_a_factor_unless_they_only_name_the_size(sizes):
+    found = read_rows(
+        {"parameters": sizes, "tokens": [9] * 4, "optimizer": ["Adam", "adam", "muon", "muon"]}
+        | {"model": [f"gpt{size}" for size in sizes], "name": list("abcd"), "beta": [1, 2, 2, 1]}
+    )
+    assert found.rows[0].factors == (("optimizer", "adam"),)
+    assert list(found.unused) == ["model", "name", "beta"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "late_rate"),
+    [("inverse-square-root,", 0.5), ("power,1", 0.25), ("polynomial,2", (600 / 900) ** 2)],
+)
+def test_power_decays_are_as_trainers_define_them(tmp_path, cells, late_rate):
+    header = "steps,peak_lr,warmup,schedule,power,final_loss"
+    (run,) = read(table(tmp_path, f"1000,1,100,{cells},3", header=header))
+    assert np.interp([99, 400], run.knots, run.lr) == pytest.approx([1, late_rate], rel=1e-3)
+
+
+def test_a_run_may_end_within_its_warm_up(tmp_path):
+    (run,) = read(table(tmp_path, GOOD.replace(",100,", ",1250,")))
+    assert run.settings.peak_lr == pytest.approx(0.0024) and "warm-up of 1,250" in run.cautions[0]
+
+
+def test_the_option_gives_the_warm_up_of_rows_that_state_none(tmp_path):
+    rows = read_rows(table(tmp_path, GOOD, GOOD.replace(",100,", ",,"))).rows
+    assert [finished_run(row, LogOptions(warmup=20)).warmup for row in rows] == [100, 20]
+
+
+def test_a_logged_multiplier_takes_the_rows_peak(tmp_path):
+    log(tmp_path, schedules.cosine(1000, 1.0, warmup=100))
+    (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace(",lr", ",lrm"))
+    (run,) = read(table(tmp_path, "a.csv,124M,512k,,0.02,,,,,"))
+    assert run.settings.peak_lr == pytest.approx(0.02, rel=0.02)
+    with pytest.raises(InputError, match="a column peak_lr"):
+        read(table(tmp_path, "a.csv,124M,512k,,,,,,,"))

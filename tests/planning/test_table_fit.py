@@ -129,7 +129,12 @@ def test_a_fit_survives_its_file_and_a_damaged_one_is_named(fit, tmp_path):
     )
     np.testing.assert_allclose([after.loss, after.high], [before.loss, before.high], rtol=1e-9)
     content = json.loads(path.read_text())
-    for key, value in (("runs", content["runs"][1:]), ("typical", {}), ("curves", None)):
+    for key, value in (
+        ("runs", content["runs"][1:]),
+        ("typical", {}),
+        ("curves", None),
+        ("widening", "x"),
+    ):
         path.write_text(json.dumps(content | {key: value}))
         with pytest.raises(InputError, match="is a damaged fit file"):
             forecast.read_fit(path)
@@ -143,8 +148,19 @@ def test_a_fit_to_logs_takes_no_size():
     assert forecast.final_loss(plain, schedule).value == pytest.approx(0.432343, rel=1e-4)
 
 
-def test_a_table_fit_in_format_version_1_forecasts_as_it_did():
+def test_a_table_fit_in_format_version_1_forecasts_as_it_did(tmp_path):
     stored = forecast.read_fit(Path(__file__).parent / "table_fit_version_1.json")
     curve = forecast.predict(stored, cosine(2000, 0.5, warmup=20), parameters=256, batch=8)
     found = curve.final.value, curve.final.high, curve.loss[500]
     assert found == pytest.approx((1.321926, 1.40086, 1.516105), rel=1e-5)
+    stored.save(tmp_path / "again.json")
+    again = forecast.read_fit(tmp_path / "again.json")
+    assert again.final_loss(cosine(2000, 0.5, warmup=20), 256, 8).high == pytest.approx(found[1])
+
+
+def test_a_stored_scale_that_no_fit_could_have_is_named(tmp_path):
+    content = json.loads((Path(__file__).parent / "table_fit_version_1.json").read_text())
+    content["residuals"]["scales"]["misfit"] = 1e200
+    (tmp_path / "fit.json").write_text(json.dumps(content), encoding="utf-16")
+    with pytest.raises(InputError, match="damaged fit file: misfit"):
+        forecast.read_fit(tmp_path / "fit.json")

@@ -35,6 +35,10 @@ def predict(
     curves: Annotated[
         Path | None, typer.Option(metavar="DIR", help="With --runs, write each log's curve here.")
     ] = None,
+    plan: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The whole schedule of a LOG that is under way."),
+    ] = None,
     parameters: run_options.Parameters = None,
     batch: run_options.Batch = None,
     weight_decay: run_options.WeightDecay = None,
@@ -56,15 +60,21 @@ def predict(
     if log is not None and runs is None:
         if curves is not None:
             raise InputError("`curves` goes with `runs`; the curve of one LOG is written to `out`.")
-        check_destinations(out, plot, [fit_file, log, *flags.files], sidecar=True)
+        check_destinations(
+            out, plot, [fit_file, log, *filter(None, [plan]), *flags.files], sidecar=True
+        )
         with condensed():
-            curve = run_options.open_fit(fit_file, values, out).predict(
-                flags.read_one(log), **settings
-            )
+            fitted = run_options.open_fit(fit_file, values, out)
+            if plan is None:
+                curve = fitted.predict(flags.read_one(log), **settings)
+            else:
+                curve = fitted.predict(log, plan=plan, options=flags.for_each(1)[0], **settings)
         origin = {"fit": str(fit_file), "log": str(log), "warmup": flags.for_each(1)[0].warmup}
         forecast.write_forecast(curve, out, origin | settings | curve.record(), intervals=intervals)
         show(curve, plot, as_json)
     elif runs is not None and log is None:
+        if plan is not None:
+            raise InputError("`plan` goes with one LOG; a table states each run's schedule.")
         inputs = [fit_file, runs, *run_options.logs_of_table(runs)]
         check_destinations(out, plot, inputs, sidecar=True)
         fitted = run_options.open_fit(fit_file, values, out)

@@ -4,8 +4,8 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numba
@@ -26,9 +26,17 @@ def kernel(function: Function) -> Function:
     doesn't notice edits to other files, and its index of signatures is not safe from races.
     """
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Nowhere is writable, so every process compiles for itself.
         return numba.njit(**_OPTIONS)(function)
+    if stored := getattr(compiled, "_cache", None):  # numba has no option for a full disk.
+        stored.save_overload = partial(_unless_full, stored.save_overload)
+    return compiled
+
+
+def _unless_full(save: Callable[..., None], *arguments: Any) -> None:
+    with suppress(OSError):
+        save(*arguments)
 
 
 @contextmanager

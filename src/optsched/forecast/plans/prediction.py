@@ -22,6 +22,7 @@ from optsched.forecast.runs.from_logs import RunLike, as_log, comparable
 from optsched.forecast.runs.from_table import Progress, blanks, completed, planned_run, read_each
 from optsched.forecast.runs.run import Run
 from optsched.forecast.runs.table import Frame, Row, read_rows
+from optsched.forecast.runs.under_way import read_under_way
 from optsched.logs import LogOptions
 
 _RUNS_AT_ONCE, _MOST_LATER_ROWS = 400, 100_000
@@ -32,6 +33,8 @@ def predict(
     fit: Form,
     run: RunLike,
     *,
+    plan: RunLike | None = None,
+    options: LogOptions | None = None,
     warmup: int | None = None,
     parameters: float | None = None,
     batch: float | None = None,
@@ -43,6 +46,8 @@ def predict(
         fit: A fit to logs or to a table.
         run: A log, a frame, a schedule, a plan, an array of rates, or the path of a log or a
             schedule. Under a fit to a table, its batches count.
+        plan: The whole schedule of a run that is under way. The forecast goes on to its end.
+        options: How to read a `run` that is a file or a frame.
         warmup: The updates of a linear warm-up that the file or frame does not show.
         parameters: The model's size, for a fit to a table. It is needed if the table varied it.
         batch: Likewise, the batch.
@@ -54,6 +59,12 @@ def predict(
         print(forecast.final)
         ```
     """
+    if plan is not None or options is not None:
+        options = options or LogOptions()
+        run = read_under_way(
+            run, plan, options if warmup is None else replace(options, warmup=warmup)
+        )
+        warmup = None
     log = comparable(as_log(run, warmup), fit.step_unit, fit.loss_kind)
     schedule, rows = log.planned or log.schedule, log.rows
     if schedule.steps > log.schedule.steps:  # The rows go on to the plan's end, as they are spaced.

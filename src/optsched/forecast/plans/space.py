@@ -232,7 +232,8 @@ def _batches(
     if "batch" not in fit.columns:
         return [tokens / min(fit.recipe.steps(size, tokens), most)]
     # Batches are whole sequences, so they keep any power of 2 that the table's all share.
-    shared = math.gcd(*(round(run.batch) for run in fit.stable))
+    whole = (run.batch for run in fit.stable if abs(run.batch - round(run.batch)) < 1e-5)
+    shared = math.gcd(*map(round, whole))
     unit = max(shared & -shared, 1)
     if "batch" in fit.choices.assumed or not fit.knows_rates:
         usual = (

@@ -32,6 +32,8 @@ _RATE_FACTORS = 2 ** np.linspace(-2.5, 2.5, 11)
 # A run of our own devising costs at most this share of the planned one.
 _DEAREST = 0.1
 _DEVISED_BATCHES = 4
+# A plausible plan is at most this many times as uncertain as the surest.
+_PLAUSIBLE = 3
 
 
 def suggest(
@@ -131,7 +133,9 @@ def _plausible_plans(space: Space, best: Choice) -> list[Run]:
     for batch, decay in itertools.product(near, decays):
         tuned = space.run(space.tuned(best, batch=batch, weight_decay=decay)[1])
         plans += map(tuned.scaled, _RATE_FACTORS)
-    return plans
+    # Near divergence a forecast's error is no longer Gaussian, and its lower tail is not real.
+    deviations = space.fit.posterior(plans).deviation
+    return list(itertools.compress(plans, deviations < _PLAUSIBLE * deviations.min()))
 
 
 def _odds_of_being_best(posterior: Posterior, count: int) -> tuple[Floats, float]:

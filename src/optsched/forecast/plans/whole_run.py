@@ -24,14 +24,11 @@ from optsched.forecast.plans.recommendation import (
 )
 from optsched.forecast.plans.search import LogLoss, Predictor, Search
 from optsched.forecast.plans.space import Choice, Space, space_of
-from optsched.forecast.plans.surroundings import Landscape, frontier, landscape
 from optsched.forecast.results.plan import Alternative
 from optsched.forecast.results.whole_run import BatchOption, Range, RunPlan
 from optsched.forecast.runs.recipe import step_law
 from optsched.schedules import Schedule, cosine
 from optsched.schedules.schedule import Floats
-
-__all__ = ["Landscape", "frontier", "landscape", "plan_run"]
 
 # A plan for a target loss may end this much of its log below it.
 _TARGET_SLACK = 6e-4

@@ -7,7 +7,7 @@ from typing import Any
 
 from optsched.cautions import Caution, warn
 from optsched.files.display import Grid, Report
-from optsched.files.results import PathLike
+from optsched.files.results import PathLike, together
 from optsched.forecast.counts import show_count
 from optsched.forecast.form import Form
 from optsched.forecast.numerics.posterior import Loss
@@ -237,7 +237,10 @@ class RunPlan(Plan):
             warn([Caution("no ramp", problem, "Train under the plan itself.")])
             return
         kept = {name: getattr(self, name) for name in ("parameters", "weight_decay", "factors")}
-        write_schedule(self.ramp.schedule, path, {**(origin or {}), **kept, **self.ramp.record()})
+        with together():
+            write_schedule(
+                self.ramp.schedule, path, {**(origin or {}), **kept, **self.ramp.record()}
+            )
 
     def report(self) -> Report:
         report: list[str | Grid] = [

@@ -26,6 +26,8 @@ _ALIKE = 0.05
 
 def inputs_of(runs: Sequence[Settings]) -> Floats:
     """A row for each of `runs`, with a column for each of `INPUTS`."""
+    # A run that ends within its warm-up says nothing of the decay that it would have had.
+    runs = [r._replace(fullness=0.5, ending=0) if r.warmup >= r.steps else r for r in runs]
     logged = [
         (r.parameters, r.tokens, r.batch, r.level, r.weight_decay + 0.03, r.warmup + 30)
         for r in runs

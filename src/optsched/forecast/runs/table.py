@@ -37,6 +37,12 @@ class _Columnar(Protocol):
 Frame = Mapping[str, Any] | _Columnar
 
 
+class Collected(dict[str, list[str]]):
+    """The columns of the table that was made from a folder of runs."""
+
+    NAME = "the folder's table"
+
+
 @dataclass(frozen=True)
 class Row:
     """One run as the table states it. A blank cell, or an absent column, is None.
@@ -247,7 +253,12 @@ def table_of(source: Any) -> Table:
     for name, column in zip(names, cells, strict=True):
         if columns.plain(name) == "final_loss":
             column[:] = [x or ("" if log else "nan") for x, log in zip(column, logs, strict=True)]
-    return Table("the frame", names, cells, range(1, len(logs) + 1))
+    return Table(
+        source.NAME if isinstance(source, Collected) else "the frame",
+        names,
+        cells,
+        range(1, len(logs) + 1),
+    )
 
 
 def _text(value: object) -> str:

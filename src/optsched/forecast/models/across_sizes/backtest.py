@@ -13,8 +13,11 @@ from optsched.forecast.runs.blocks import Settings
 from optsched.forecast.runs.run import Run
 from optsched.schedules.schedule import Floats
 
-# Intervals are widened by this much before a backtest is heard, give or take this much of its log.
-USUAL_WIDENING, _WIDENING_DEVIATION = 1.15, 0.35
+# The model's own 90% intervals hold under 80% of the public tables' larger runs. So they are
+# widened by this much before a backtest is heard, give or take this much of its log.
+USUAL_WIDENING, _WIDENING_DEVIATION = 1.35, 0.35
+# A sweep of language models needs more, as badly tuned runs go wrong anew at each size.
+_SWEEP_WIDENING = 1.6
 
 _FEWEST_KEPT, _MOST_KEPT, _MOST_LEFT_OUT = 5, 500, 400
 # The runs within these factors of the largest size, and of the most compute, are left out.
@@ -39,17 +42,31 @@ def backtest(runs: Sequence[Run], setup: Setup) -> Backtest | None:
     law = chinchilla(
         settings, [run.final_loss for run in kept], found.layout.terms(settings)[:, 1:]
     )
-    losses = widened(posterior, USUAL_WIDENING).losses
+    losses = widened(posterior, usual_widening(setup)).losses
     rows = zip(settings[len(kept) :], truth, losses, law.tolist(), strict=True)
     return Backtest(
         len(kept),
         max(run.compute for run in settings) / costliest,
-        _widening(posterior, np.log(truth)),
+        _widening(posterior, np.log(truth), usual_widening(setup)),
         tuple(
-            LeftOutRun(run.parameters, run.tokens, true, loss.value, loss.low, loss.high, by_law)
+            LeftOutRun(
+                run.parameters,
+                float(f"{run.tokens:.12g}"),
+                true,
+                loss.value,
+                loss.low,
+                loss.high,
+                by_law,
+            )
             for run, true, loss, by_law in rows
         ),
     )
+
+
+def usual_widening(setup: Setup) -> float:
+    """The factor on a table's shared errors, before any backtest."""
+    is_sweep = setup.recipe.is_language_model and "rate" not in setup.unstated
+    return _SWEEP_WIDENING if is_sweep else USUAL_WIDENING
 
 
 def widened(posterior: Posterior, factor: float) -> Posterior:
@@ -92,7 +109,7 @@ def _split(runs: Sequence[Run]) -> np.ndarray | None:
     return None
 
 
-def _widening(posterior: Posterior, truth: Floats) -> float:
+def _widening(posterior: Posterior, truth: Floats, usual: float) -> float:
     """The most probable factor on the shared errors.
 
     Runs that share their error count as one, so a single size that was left out says little.
@@ -105,7 +122,7 @@ def _widening(posterior: Posterior, truth: Floats) -> float:
     def surprise(log_factor: float) -> float:
         variances = (np.exp(2 * log_factor) * shared + noise) * (Z / _T_95) ** 2
         tails = (_FREEDOM + 1) * np.log1p((truth - posterior.mean) ** 2 / variances / _FREEDOM)
-        prior = ((log_factor - np.log(USUAL_WIDENING)) / _WIDENING_DEVIATION) ** 2
+        prior = ((log_factor - np.log(usual)) / _WIDENING_DEVIATION) ** 2
         return float(count * np.mean(np.log(variances) + tails) + prior)
 
     return float(np.exp(minimize_scalar(surprise, bounds=(-0.4, 2.3), method="bounded").x))

@@ -18,7 +18,7 @@ _RUN_INPUTS = [INPUTS.index(name) for name in ("parameters", "batch", "rate", "w
 # Along those, then the log of the step, then the root of the rate over its peak.
 _REACH = np.array([4.0, 1.5, 1.2, 1.5, 1.1, 0.6])
 CURVE_INPUTS = len(_REACH)
-_CENTRES, _MOST_RUNS = 300, 1500
+_CENTRES, _MOST_RUNS = 300, 1000
 _DEVIATION = 0.02
 # The prior scatter about a curve at its peak rate, and how many losses that is worth.
 _USUAL_SCATTER, _USUAL_WORTH = 0.006, 30

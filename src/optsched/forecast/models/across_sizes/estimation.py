@@ -35,8 +35,6 @@ from optsched.schedules.schedule import Floats
 
 # No parameter may stray further from its prior than this many deviations.
 _WIDEST = 6.0
-# The priors were learnt from language models, and are this much wider for anything else.
-_UNFAMILIAR = 4.5
 _SAMPLED_RUNS, _SAMPLED_CURVES = 300, 120
 _CURVE_POINTS, _SKIPPED_SHARE = 8, 0.05
 # A curve's typical miss, and the number of curves past which more add little.
@@ -225,6 +223,7 @@ class Problem:
 
     def __init__(self, runs: Sequence[Run], setup: Setup) -> None:
         self.setup, priors, settings = setup, setup.priors, [run.settings for run in runs]
+        priors = priors if setup.recipe.is_language_model else priors.for_other_models()
         typical = typical_run(settings, setup.recipe, setup.unstated)
         self.layout = Layout(typical, setup.factors, setup.unstated)
         self.take(runs)
@@ -238,7 +237,7 @@ class Problem:
         self.layout = replace(self.layout, typical=typical)
         self.take(runs)
         deviations = np.tile(priors.by_factor, (len(self.centre), 1))
-        deviations[0] = priors.deviation * (1 if setup.recipe.is_language_model else _UNFAMILIAR)
+        deviations[0] = priors.deviation
         if "rate" in setup.unstated:
             deviations[:, np.isin(NAMES, TUNING)] = 0
         self.free = deviations > 0

@@ -11,7 +11,7 @@ from optsched.cautions import Caution, Severity, warn
 from optsched.errors import InputError
 from optsched.files.results import PathLike
 from optsched.forecast.form import FittedRun
-from optsched.forecast.models.across_sizes.backtest import USUAL_WIDENING, backtest
+from optsched.forecast.models.across_sizes.backtest import backtest, usual_widening
 from optsched.forecast.models.across_sizes.cautions import counts_sequences
 from optsched.forecast.models.across_sizes.curves import fit_curve_residuals
 from optsched.forecast.models.across_sizes.estimation import Estimate, Setup, estimate
@@ -25,7 +25,7 @@ from optsched.forecast.runs.from_table import Progress, blanks, completed, finis
 from optsched.forecast.runs.losses import divergences, mark_collapses
 from optsched.forecast.runs.recipe import Recipe
 from optsched.forecast.runs.run import Run
-from optsched.forecast.runs.table import MOST_VALUES, Frame, read_rows
+from optsched.forecast.runs.table import MOST_VALUES, Collected, Frame, read_rows
 
 # The process on the residuals holds a few matrices with an entry for each pair of runs.
 MAX_RUNS = 4000
@@ -122,7 +122,7 @@ def fit_finished(
         curves,
         warn(said),
         backtest=tested,
-        widening=tested.widening if tested else USUAL_WIDENING,
+        widening=tested.widening if tested else usual_widening(setup),
         unused=tuple(unused or ()),
     )
 
@@ -172,19 +172,19 @@ def _collected(folder: PathLike, options: logs.LogOptions | None) -> tuple[Frame
             key: [cell for cell, x in zip(cells, stated, strict=True) if x]
             for key, cells in columns.items()
         }
-    return columns, notes
+    return Collected(columns), notes
 
 
 def _assumptions(runs: Sequence[Run], setup: Setup) -> list[Caution]:
     found = blanks(runs, [name for name in ("batch", "rate") if name not in setup.unstated])
     found += blanks(runs, ["weight_decay"] * any(r.row.weight_decay is not None for r in runs))
-    found += divergences([run for run in runs if "rate" not in run.assumed])
+    found += divergences(rated := [run for run in runs if "rate" not in run.assumed])
     for run in (run for run in runs if run.diverged and "rate" in run.assumed):
         found.append(run.row.caution("diverged", "the run diverged, and is not used", "Check it."))
-    if "rate" in setup.unstated:
+    if not rated:
         problem = "The table has no rates, so its runs are taken to be about equally well tuned."
         found.append(Caution("no rates", problem, "Add a column peak_lr.", Severity.REMARK))
-    elif not any(run.warmup or run.row.warmup == 0 or run.row.log for run in runs):
+    elif not any(run.warmup or run.row.warmup == 0 or run.row.log for run in rated):
         problem = "The table states no warm-up, so its runs are taken to have had none."
         found.append(Caution("no warm-up", problem, "Add a column warmup, or give `warmup`."))
     if counts_sequences([run.settings for run in runs]):

@@ -42,7 +42,7 @@ class Layout:
     def terms(self, runs: Sequence[Settings]) -> Floats:
         """How much each of `runs` takes of each row of the parameters."""
         each = [factor.terms(_values(runs, factor)) for factor in self.factors]
-        return np.hstack([np.ones((len(runs), 1)), *each])
+        return np.concatenate([np.ones((len(runs), 1)), *each], axis=1)
 
     def points(self, runs: Sequence[Settings], parameters: Floats) -> Points:
         """`runs` as the process sees them, under these `parameters`."""
@@ -70,7 +70,8 @@ class Layout:
             "brief": 1 / (0.3 + 125 * steps / typical.steps),
             "repeats": np.log1p((epochs - 1) / 20 * crowding**0.5) * crowding**0.25,
         }
-        return Points(np.column_stack([*inputs.values(), np.log(epochs), *places]), traits)
+        own = np.array([*inputs.values(), np.log(epochs)]).T
+        return Points(np.concatenate([own, *places], axis=1), traits)
 
 
 def typical_run(runs: Sequence[Settings], recipe: Recipe, unstated: Sequence[str]) -> Typical:

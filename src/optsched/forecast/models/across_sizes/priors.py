@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -27,6 +27,16 @@ SCALES = {
     "levels": 1.5,
     "effects": 0.8,
 }
+# Other models may differ this many times as much as labs do. They are not expected to share the
+# finer points of language models, which stay near 0.
+_UNFAMILIAR = 4.5
+_FINE_POINTS = (
+    "exponent_by_size",
+    "shift_by_size",
+    "damage_by_size",
+    "small_batch_by_tokens",
+    "log_coupling",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +54,12 @@ class Priors:
     deviation: Floats
     by_factor: Floats
     process: Process
+
+    def for_other_models(self) -> "Priors":
+        """These priors, which were learnt from language models, for a table of anything else."""
+        is_fine = np.isin(NAMES, _FINE_POINTS)
+        deviation = self.deviation * np.where(is_fine, 1.35, _UNFAMILIAR)
+        return replace(self, mean=np.where(is_fine, 0, self.mean), deviation=deviation)
 
     def record(self) -> dict[str, Any]:
         """The priors as their file holds them."""

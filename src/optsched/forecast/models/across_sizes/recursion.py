@@ -160,7 +160,7 @@ class Recursion(Stack):
 
     def log_losses(self, vectors: Floats) -> Floats:
         """The log of every wanted loss. `vectors` has a row of parameters for each run."""
-        records = np.array(vectors, order="C").view(_RECORD)[:, 0]
+        records = _records(vectors)
         by_run = records, self.sizes, self.starts
         usual_decay = 2 * USUAL_WEIGHT_DECAY * self.typical.lr * self.typical.steps
         modes, unlearnt = _spectra(records, self.sizes)
@@ -189,7 +189,7 @@ class Recursion(Stack):
 
 def log_edges(vectors: Floats, typical: Typical, parameters: Floats, batches: Floats) -> Floats:
     """The log of the rate at which strain sets in, for each of these sizes and batches."""
-    p = dict(zip(NAMES, vectors.T, strict=True))
+    p = _records(vectors)
     by_size = (p["edge_by_size"] - p["shift_by_size"]) * np.log(parameters / typical.parameters)
     by_batch = p["edge_by_batch"] * np.log(batches / typical.batch)
     return math.log(typical.lr) + p["log_edge"] - p["log_shift"] + by_size + by_batch
@@ -199,6 +199,11 @@ def past_edge(vectors: Floats, typical: Typical, runs: Sequence[Settings]) -> Fl
     """The log of the rate of each of `runs`, over that at which strain sets in."""
     parameters, batches, levels = np.array([(r.parameters, r.batch, r.level) for r in runs]).T
     return np.log(levels) - log_edges(vectors, typical, parameters, batches)
+
+
+def _records(vectors: Floats) -> np.ndarray:
+    """The rows of `vectors`, with each parameter under its name."""
+    return np.array(vectors, order="C").view(_RECORD)[:, 0]
 
 
 @kernel

@@ -1,7 +1,7 @@
 """What the recursion leaves in the log of the final loss, as a Gaussian process."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -98,14 +98,21 @@ class Process:
 
     def covariance(self, a: Points, b: Points) -> Floats:
         """The covariance of the shared parts, between the runs `a` and the runs `b`."""
-        width = a.inputs.shape[1]
-        steepness = np.array([part.steepness(width) for part in self.shared]).reshape(-1, width)
-        left, right = (
-            np.array([part.sizes(x) for part in self.shared]).reshape(-1, len(x.inputs))
-            for x in (a, b)
-        )
-        rows, columns = np.ascontiguousarray(a.inputs), np.ascontiguousarray(b.inputs.T)
-        return _covariance(rows, columns, steepness, left, right, self.is_gaussian)
+        return self.against(b)(a)
+
+    def against(self, b: Points) -> Callable[[Points], Floats]:
+        """`covariance` with the runs `b`, as a function of the others. Searches call it often."""
+        parts = [part for part in self.shared if part.sizes(b).any()]
+        columns, width = np.ascontiguousarray(b.inputs.T), b.inputs.shape[1]
+        steepness = np.array([part.steepness(width) for part in parts]).reshape(-1, width)
+        right = np.array([x.deviation * x.sizes(b) for x in parts]).reshape(-1, len(b.inputs))
+
+        def covariance(a: Points) -> Floats:
+            left = np.array([a.traits[x.trait] for x in parts]).reshape(-1, len(a.inputs))
+            rows = np.ascontiguousarray(a.inputs)
+            return _covariance(rows, columns, steepness, left, right, self.is_gaussian)
+
+        return covariance
 
     def noise(self, points: Points) -> Floats:
         """The variance of each run's own parts."""
@@ -145,12 +152,12 @@ class Residuals:
 
     def correction(self, new: Points) -> Floats:
         """What to add to the recursion's log loss for the runs `new`."""
-        return self.process.covariance(self.points.pinned(new), self._own) @ self.weights
+        return self._across(self.points.pinned(new)) @ self.weights
 
     def covariance(self, new: Points, slopes: Floats) -> Floats:
         """The covariance of the forecasts for `new`, which have these `slopes`, without noise."""
         pinned = self.points.pinned(new)
-        across = self.process.covariance(pinned, self._own).T
+        across = self._across(pinned).T
         known = solve_triangular(self._root, across, lower=True, check_finite=False)
         # An error in the parameters matters only where the process does not make up for it.
         unmended = slopes - across.T @ self._mending
@@ -166,13 +173,21 @@ class Residuals:
         pulls = self.weights @ terms @ axes[:, is_new]
         return float((pulls**2 / values[is_new]).sum()), int(is_new.sum())
 
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle leaves out what is cached, which is large, and in part a local function."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
     @cached_property
     def _own(self) -> Points:
         return self.points.pinned(self.points)
 
     @cached_property
+    def _across(self) -> Callable[[Points], Floats]:
+        return self.process.against(self._own)
+
+    @cached_property
     def _root(self) -> Floats:
-        return root_of(self.process.covariance(self._own, self._own), self.noise)
+        return root_of(self._across(self._own), self.noise)
 
     @cached_property
     def _mending(self) -> Floats:
