@@ -52,7 +52,7 @@ def schedule_name(schedule: str, shape: float) -> str:
 
 def schedule_color(schedule: str, shape: float) -> str:
     """A cosine with a floor has a colour of its own, as it is drawn beside one without."""
-    return COLORS["power_law"] if schedule == "cosine" and shape else _SCHEDULE_COLORS[schedule]
+    return COLORS["joint"] if schedule == "cosine" and shape else _SCHEDULE_COLORS[schedule]
 
 
 def name_the_data(figure: Any, points: pd.DataFrame) -> None:
