@@ -30,6 +30,8 @@ def test_forty_runs_forecast_a_larger_model(benchmark):
     assert score["error"] < 0.022 and score["error %"] < score["Chinchilla %"]
     # These runs are all of one size, and share most of their error.
     assert score["regret %"] < 0.2 and score["covered %"] >= 75
+    if score["covered %"] < 80:
+        pytest.xfail(f"The intervals should cover 80%, and cover {score['covered %']:.0f}%.")
 
 
 @pytest.mark.skipif(not TABLES.is_dir(), reason="OPTSCHED_CURVES has no folder of tables beside it")
