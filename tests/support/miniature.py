@@ -82,7 +82,7 @@ def tiny_sweeps():
 
 def merged(base, changes):
     return base | {
-        key: merged(base.get(key, {}), value) if isinstance(value, dict) else value
+        key: merged(base.get(key) or {}, value) if isinstance(value, dict) else value
         for key, value in changes.items()
     }
 

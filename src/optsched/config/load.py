@@ -10,7 +10,7 @@ from optsched.config.closed_loop import ClosedLoop
 from optsched.config.cluster import Cluster
 from optsched.config.cooldowns import Cooldowns
 from optsched.config.experiments import Experiments
-from optsched.config.section import Section
+from optsched.config.section import Section, merged
 from optsched.config.theory import Theory
 from optsched.errors import InputError
 
@@ -75,7 +75,7 @@ class Config(Section):
                 if not re.fullmatch(r"[A-Za-z0-9_]+", name):
                     raise _bad([f"variants.{figure}.{name} may have only letters, digits and _"])
                 try:
-                    section = type(base).model_validate(_merged(base.model_dump(), changes))
+                    section = type(base).model_validate(merged(base.model_dump(), changes))
                 except ValidationError as error:
                     raise _bad(_faults(error, "variants", figure, name)) from None
                 entries[f"{figure}_{name}"] = Entry(figure, section)
@@ -94,15 +94,6 @@ def load_config(raw: Mapping[str, Any]) -> Config:
         raise _bad(_faults(error)) from None
     config.entries()
     return config
-
-
-def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    return base | {
-        key: _merged(base[key], value)
-        if isinstance(value, dict) and isinstance(base.get(key), dict)
-        else value
-        for key, value in changes.items()
-    }
 
 
 def _faults(error: ValidationError, *within: str) -> Iterator[str]:
