@@ -153,7 +153,7 @@ def test_a_fit_to_a_table_takes_the_size_that_was_saved_with_the_plan(table_fit,
     found = table_fit.status({"step": steps, "loss": losses}, tmp_path / "plan.csv")
     assert found.verdict == "on track"
     assert found.loss.value == pytest.approx(plan.loss.value, rel=1e-3)
-    assert found.loss.high - found.loss.low < plan.loss.high - plan.loss.low
+    assert found.loss.high / found.loss.low < (1 + 1e-5) * plan.loss.high / plan.loss.low
 
 
 def test_a_well_tuned_run_is_left_alone_and_a_poor_one_is_not(logs_fit):

@@ -74,7 +74,9 @@ def standing(
         gap, rise = float(binned[1][-2:].mean()), drift.rise
     weight = final / (max(now, final) + _SHAPE * left * final or 1)
     unseen = max(final - now, 0) * weight + (1 - weight) * final
-    wander = left * (noise_variance + (_WANDER * gap) ** 2 + rise**2)
+    # The run's own noise goes on, but losses that were as forecast can't add to the doubt.
+    unseen = min(unseen + left * noise_variance, final)
+    wander = left * ((_WANDER * gap) ** 2 + rise**2)
     noise = jitter(gaps) ** 2 * 1.5 / count if len(gaps) > 5 else 0
     shift, deviation = weight * (gap - rise) + rise, np.sqrt(unseen + wander + noise)
     return Standing(gap, drift, is_early, float(shift), float(deviation))
