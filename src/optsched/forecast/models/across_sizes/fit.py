@@ -58,6 +58,7 @@ class TableFit(Forecaster, TableFitNames):
         backtest: How a fit without the largest runs forecast those, if there were enough.
         widening: The factor on the errors that runs share, which the backtest sets.
         unused: The table's columns that play no part.
+        chosen: The values of factors that `given` has set.
     """
 
     KIND = "table_fit"
