@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from optsched.cli.log_options import LOG_HELP, LogFlags, with_log_options
-from optsched.cli.outputs import AsJson, Plot, as_options, check_destinations
+from optsched.cli.outputs import AsJson, Plot, check_destinations
 from optsched.errors import InputError
+from optsched.files.phrases import as_options
 
 if TYPE_CHECKING:
     from optsched.logs import Run

@@ -1,7 +1,6 @@
 """What the commands that read logs and fits share: their output options, and checks on them."""
 
 import json
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -58,12 +57,3 @@ def show(
 
         save(result.plot(), plot)
     print(json.dumps(result.record() | (more or {})) if as_json else result)
-
-
-def as_options(message: str) -> str:
-    """The library names arguments as `lr_max` or `features=inf`; here they are options."""
-
-    def option(match: re.Match[str]) -> str:
-        return f"--{match[1].replace('_', '-')} {match[2] or ''}".rstrip()
-
-    return re.sub(r"`([a-z_]+)(?:=([\w.,]+))?`", option, message)

@@ -10,6 +10,7 @@ from optsched.schedules.schedule import Floats
 Z = 1.6449
 # The top of an interval over the forecast, past which it says nothing of use.
 _USELESS = 1.25
+_SAMPLES = 4000
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,13 @@ def band(mean: Floats, deviation: Floats) -> Floats:
     """Rows of the loss and its interval's two ends, where its log has this `mean`."""
     reach = np.minimum(Z * deviation, 20)
     return np.exp([mean, mean - reach, mean + reach])
+
+
+def draws(mean: Floats, covariance: Floats) -> Floats:
+    """Rows of seeded samples from a Gaussian, whose `covariance` may be singular."""
+    values, axes = np.linalg.eigh(covariance)
+    noise = np.random.default_rng(0).standard_normal((_SAMPLES, len(mean)))
+    return mean + noise @ (axes * np.sqrt(values.clip(min=0))).T
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from optsched.cautions import Caution, Severity, condensed, warn
 from optsched.errors import InputError
 from optsched.forecast.form import Form
-from optsched.forecast.numerics.posterior import Loss, band
+from optsched.forecast.numerics.posterior import Loss, band, draws
 from optsched.forecast.numerics.standing import Standing, standing
 from optsched.forecast.results.status import RunStatus, Status, Verdict
 from optsched.forecast.runs.from_logs import RunLike, comparable, with_losses
@@ -35,7 +35,6 @@ _MOST_LOSSES = 4000
 _HOPELESS = 0.01
 # The share of two like runs' remaining errors that they have in common.
 _SHARED = 0.5
-_SAMPLES = 4000
 # A gap this wide, and this many deviations, is more than a forecast's error.
 _FAR_OFF, _FAR_DEVIATIONS = 0.03, 3
 
@@ -181,10 +180,8 @@ def _last_step(run: Run) -> int:
 
 
 def _chances(means: Floats, covariance: Floats) -> Floats:
-    values, axes = np.linalg.eigh(covariance)
-    noise = np.random.default_rng(0).standard_normal((_SAMPLES, len(means)))
-    worlds = means + noise @ (axes * np.sqrt(values.clip(min=0))).T
-    return np.bincount(worlds.argmin(axis=1), minlength=len(means)) / _SAMPLES
+    worlds = draws(means, covariance)
+    return np.bincount(worlds.argmin(axis=1), minlength=len(means)) / len(worlds)
 
 
 def _status(run: Run, stands: Standing, loss: Loss, chance: float) -> RunStatus:

@@ -15,7 +15,7 @@ from optsched.cautions import Caution, warn
 from optsched.errors import InputError, check_count
 from optsched.files.results import PathLike
 from optsched.forecast.form import ACCEPTED_RISK, Form
-from optsched.forecast.numerics.posterior import Posterior
+from optsched.forecast.numerics.posterior import Posterior, draws
 from optsched.forecast.plans.prediction import read_planned
 from optsched.forecast.plans.recommendation import check_plannable
 from optsched.forecast.plans.space import Choice, Space, space_of
@@ -27,7 +27,6 @@ from optsched.schedules.schedule import Floats
 
 MAX_CANDIDATES = 3000
 
-_SAMPLES = 4000
 _RATE_FACTORS = 2 ** np.linspace(-2.5, 2.5, 11)
 # A run of our own devising costs at most this share of the planned one.
 _DEAREST = 0.1
@@ -140,9 +139,7 @@ def _plausible_plans(space: Space, best: Choice) -> list[Run]:
 
 def _odds_of_being_best(posterior: Posterior, count: int) -> tuple[Floats, float]:
     """For the first `count` runs of `posterior`; and the expected regret of the forecast's pick."""
-    values, axes = np.linalg.eigh(posterior.covariance[:count, :count])
-    noise = np.random.default_rng(0).standard_normal((_SAMPLES, count))
-    worlds = posterior.mean[:count] + noise @ (axes * np.sqrt(values.clip(min=0))).T
+    worlds = draws(posterior.mean[:count], posterior.covariance[:count, :count])
     wins = np.bincount(worlds.argmin(axis=1), minlength=count) + 1 / count
     regret = np.mean(worlds[:, np.argmin(posterior.mean[:count])] - worlds.min(axis=1))
     return wins / wins.sum(), float(regret)
